@@ -1,0 +1,1 @@
+//! Turns messages into streamed replies over a private session.

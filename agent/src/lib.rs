@@ -1,0 +1,1 @@
+//! The agent's local web service: chat page, conversations and API.

@@ -1,0 +1,1 @@
+//! The dealer: stores masked models, issues tickets and deals.

@@ -1,0 +1,1 @@
+//! A cxx bridge to OpenFHE's BFV.

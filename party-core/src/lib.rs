@@ -1,0 +1,1 @@
+//! The protocols of all three parties, without sockets.

@@ -1,0 +1,1 @@
+//! The provider: prepares a model and serves sessions.

@@ -1,0 +1,1 @@
+//! Websocket links between the parties.
