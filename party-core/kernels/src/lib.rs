@@ -1,5 +1,13 @@
 //! Matrix products on SIMD and libtorch devices.
 
+mod choice;
+mod cpu;
+mod lane;
+
+pub use choice::{DeviceChoice, Priority, available, open};
+pub use cpu::lower_thread_priority;
+pub use lane::Lane;
+
 /// Computes `W·x` for a batch of vectors.
 ///
 /// In every method `x` holds the vectors one after another, `columns` values each, and the result
@@ -45,6 +53,6 @@ pub enum Source<'a, T> {
 pub struct Residence {}
 
 /// A device is missing or failed.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct DeviceError(String);
