@@ -10,8 +10,12 @@ pub trait Checkpoint: Send + Sync {
     fn shape(&self) -> &Shape;
 
     /// Some rows of a tensor's weights, row-major. Every value is finite.
-    fn rows(&self, tensor: Tensor, layer: usize, rows: Range<usize>)
-    -> Result<Vec<f32>, ModelError>;
+    fn rows(
+        &self,
+        tensor: Tensor,
+        layer: usize,
+        rows: Range<usize>,
+    ) -> Result<Vec<f32>, ModelError>;
 
     /// A tensor's bias, if it has one: a value for each row of a matrix or each element of a norm.
     fn bias(&self, tensor: Tensor, layer: usize) -> Result<Option<Vec<f32>>, ModelError>;

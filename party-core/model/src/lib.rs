@@ -1,12 +1,27 @@
 //! The transformer, written once, and its float32 reference.
 
+mod cache;
 pub mod card;
 mod checkpoint;
+mod fold;
+mod function;
+pub mod graph;
+mod node;
+mod plaintext;
+mod rows;
 mod shape;
+mod span;
 
+pub use cache::Cache;
 pub use card::Card;
 pub use checkpoint::{Checkpoint, Tensor};
+pub use fold::{Folded, Tile};
+pub use function::Function;
+pub use node::{Form, Node, Op, Outline};
+pub use plaintext::{FloatWeights, Observer, Plaintext};
+pub use rows::{Number, Rows};
 pub use shape::{Activation, Attention, Axis, Norm, Residual, RotaryPair, Shape};
+pub use span::{Span, Turn};
 
 /// A model cannot be read or is not supported. The message names the cause.
 #[derive(Clone, Debug, thiserror::Error)]

@@ -41,6 +41,8 @@ pub struct Shape {
     pub rotary: Vec<RotaryPair>,
     /// Which tokens see which.
     pub attention: Attention,
+    /// Whether every block uses the first block's weights. Only benchmarks' models do.
+    pub tied_layers: bool,
 }
 
 /// A kind of normalisation.
@@ -115,7 +117,7 @@ impl Shape {
             ("number of heads", self.heads, 512),
             ("number of key heads", self.kv_heads, self.heads),
             ("head width", self.head_width, 1 << 10),
-            ("MLP width", self.mlp_width, 1 << 17),
+            ("MLP width", self.mlp_width, 1 << 20),
             ("vocabulary", self.vocabulary, 1 << 20),
             ("context", self.context, 1 << 24),
         ];
@@ -145,6 +147,11 @@ impl Shape {
     /// The width of all query heads together.
     pub fn query_width(&self) -> usize {
         self.heads * self.head_width
+    }
+
+    /// What a query is multiplied by before it meets the keys.
+    pub fn query_scale(&self) -> f64 {
+        (self.head_width as f64).sqrt().recip()
     }
 
     /// The width of all key heads together, which is also that of the value heads.

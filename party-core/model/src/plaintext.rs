@@ -1,0 +1,199 @@
+//! The graph in float32, without secrets: the reference for accuracy and for speed.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use permllm_kernels::{Device, Matrix, Residence, Source};
+
+use crate::fold::tile_ranges;
+use crate::graph::{self, Ops, Output};
+use crate::{Cache, Checkpoint, Folded, Form, ModelError, Node, Op, Outline, Rows, Shape};
+use crate::{Span, Tensor, Turn};
+
+/// Sees each node's input and output.
+pub type Observer<'a> = &'a mut dyn FnMut(Node, &Rows<f32>, &Rows<f32>);
+
+/// A model in float32, and one conversation with it.
+pub struct Plaintext {
+    shape: Shape,
+    device: Arc<dyn Device>,
+    embedding: Vec<f32>,
+    linears: HashMap<Node, FloatWeights>,
+    /// Each layer's keys and values.
+    caches: Vec<[Cache<f32>; 2]>,
+    length: usize,
+    prefix: usize,
+}
+
+impl Plaintext {
+    /// Reads all weights.
+    pub fn load(checkpoint: &dyn Checkpoint, device: Arc<dyn Device>) -> Result<Self, ModelError> {
+        let shape = checkpoint.shape().clone();
+        shape.check()?;
+        let mut embedding = Vec::with_capacity(shape.vocabulary * shape.width);
+        for tokens in tile_ranges(0..shape.vocabulary) {
+            embedding.extend(checkpoint.rows(Tensor::Embedding, 0, tokens)?);
+        }
+        let nodes = Outline::owners(&shape).into_iter().filter(|node| node.op != Op::Embedding);
+        let linears = nodes
+            .map(|node| Ok((node, FloatWeights::load(checkpoint, node)?)))
+            .collect::<Result<_, ModelError>>()?;
+        let caches = (0..shape.layers).map(|_| [Cache::new(&shape), Cache::new(&shape)]).collect();
+        Ok(Self { shape, device, embedding, linears, caches, length: 0, prefix: 0 })
+    }
+
+    /// Moves the products to another device.
+    pub fn set_device(&mut self, device: Arc<dyn Device>) {
+        self.device = device;
+        self.linears.values_mut().for_each(|weights| weights.residence = Residence::default());
+    }
+
+    /// Starts a conversation and returns the logits after its prompt.
+    pub fn begin(&mut self, prompt: &[u32]) -> Result<Vec<f32>, ModelError> {
+        self.observe(0, prompt, &mut |_, _, _| {})
+    }
+
+    /// Adds a token and returns the logits after it.
+    pub fn step(&mut self, token: u32) -> Result<Vec<f32>, ModelError> {
+        self.observe(self.length, &[token], &mut |_, _, _| {})
+    }
+
+    /// Keeps the first `keep` tokens, adds `tokens` in view of `observer`, and returns the logits.
+    pub fn observe(
+        &mut self,
+        keep: usize,
+        tokens: &[u32],
+        observer: Observer<'_>,
+    ) -> Result<Vec<f32>, ModelError> {
+        let known = tokens.iter().all(|&token| (token as usize) < self.shape.vocabulary);
+        if tokens.is_empty() || !known || keep > self.length {
+            return Err(ModelError::new("the tokens do not fit the model or its conversation"));
+        }
+        if keep == 0 {
+            self.prefix = Span::prefix_of(&self.shape, tokens.len());
+        }
+        self.caches.iter_mut().flatten().for_each(|cache| cache.truncate(keep));
+        self.length = keep + tokens.len();
+        let span = Span { start: keep, count: tokens.len(), prefix: self.prefix };
+        let shape = self.shape.clone();
+        let mut pass = Pass { turns: span.turns(&shape), model: self, tokens, span, observer };
+        let residual = graph::body(&mut pass, &shape)?.last();
+        let residual = pass.seen(Op::Last.at(0), &residual, residual.clone());
+        Ok(graph::head(&mut pass, &residual)?.values().to_vec())
+    }
+}
+
+/// One linear node in float32.
+pub struct FloatWeights {
+    form: Form,
+    weights: Vec<f32>,
+    bias: Vec<f32>,
+    residence: Residence,
+}
+
+impl FloatWeights {
+    /// Reads and folds the node's weights.
+    pub fn load(checkpoint: &dyn Checkpoint, node: Node) -> Result<Self, ModelError> {
+        let folded = Folded::new(checkpoint, node)?;
+        let form = folded.form();
+        let (mut weights, mut bias) = (Vec::with_capacity(form.rows * form.columns), Vec::new());
+        for tile in folded.tiles(0) {
+            let tile = tile?;
+            weights.extend(tile.weights);
+            bias.extend(tile.bias);
+        }
+        Ok(Self { form, weights, bias, residence: Residence::default() })
+    }
+
+    /// The weights of one output.
+    pub fn row(&self, row: usize) -> &[f32] {
+        &self.weights[row * self.form.columns..][..self.form.columns]
+    }
+
+    /// The weights times `x`, plus the bias.
+    pub fn apply(&self, device: &dyn Device, x: &Rows<f32>) -> Result<Rows<f32>, ModelError> {
+        let Form { rows, columns, diagonal } = self.form;
+        let mut y = if diagonal {
+            x.values().iter().zip(self.weights.iter().cycle()).map(|(x, w)| x * w).collect()
+        } else {
+            let source = Source::Stored(&self.weights, &self.residence);
+            let product = device.float_product(Matrix { rows, columns, source }, x.values());
+            product.map_err(|error| ModelError::new(error.to_string()))?
+        };
+        for y in y.chunks_exact_mut(rows) {
+            y.iter_mut().zip(&self.bias).for_each(|(y, bias)| *y += bias);
+        }
+        Ok(Rows::even(y, rows))
+    }
+}
+
+struct Pass<'a, 'o> {
+    model: &'a mut Plaintext,
+    tokens: &'a [u32],
+    span: Span,
+    turns: Vec<Vec<Turn>>,
+    observer: Observer<'o>,
+}
+
+impl Ops for Pass<'_, '_> {
+    type Number = f32;
+    type Error = ModelError;
+
+    fn embed(&mut self) -> Output<Self> {
+        let width = self.model.shape.width;
+        let row = |&token: &u32| &self.model.embedding[token as usize * width..][..width];
+        let x = Rows::even(self.tokens.iter().flat_map(row).copied().collect(), width);
+        Ok(self.seen(Op::Embedding.at(0), &Rows::default(), x))
+    }
+
+    fn linear(&mut self, node: Node, x: &Rows<f32>) -> Output<Self> {
+        let y = self.model.linears[&node.owner(&self.model.shape)].apply(&*self.model.device, x)?;
+        Ok(self.seen(node, x, y))
+    }
+
+    fn nonlinear(&mut self, node: Node, x: &Rows<f32>) -> Output<Self> {
+        let y = node.function(&self.model.shape).apply(x);
+        Ok(self.seen(node, x, y))
+    }
+
+    fn attend(&mut self, layer: usize, qkv: &Rows<f32>) -> Output<Self> {
+        let shape = &self.model.shape;
+        let mut scores = Rows::zeros(&self.span.score_widths(shape));
+        let (q, kv) = qkv.split(shape.query_width());
+        let (k, v) = kv.split(shape.key_width());
+        let (q, k) = (self.rotate(&q, shape.query_scale()), self.rotate(&k, 1.0));
+        let q = self.seen(Op::Query.at(layer), qkv, q);
+        let k = self.seen(Op::Key.at(layer), qkv, k);
+        let v = self.seen(Op::Value.at(layer), qkv, v);
+
+        let [keys, values] = &mut self.model.caches[layer];
+        keys.append(&k);
+        values.append(&v);
+        keys.add_scores(&q, &mut scores);
+        let scores = self.seen(Op::Scores.at(layer), &q, scores);
+        let p = self.nonlinear(Op::Softmax.at(layer), &scores)?;
+        let mut context = Rows::zeros(q.widths());
+        self.model.caches[layer][1].add_context(&p, &mut context);
+        Ok(self.seen(Op::Context.at(layer), &p, context))
+    }
+}
+
+impl Pass<'_, '_> {
+    fn rotate(&self, x: &Rows<f32>, scale: f64) -> Rows<f32> {
+        let mut turned = Vec::with_capacity(x.values().len());
+        for (row, turns) in x.iter().zip(&self.turns) {
+            for head in row.chunks_exact(turns.len()) {
+                turned.extend(head.iter().zip(turns).map(|(&x, turn)| {
+                    let partner = f64::from(head[turn.partner]);
+                    (scale * (turn.cos * f64::from(x) + turn.sin * partner)) as f32
+                }));
+            }
+        }
+        Rows::new(turned, x.widths())
+    }
+
+    fn seen(&mut self, node: Node, input: &Rows<f32>, output: Rows<f32>) -> Rows<f32> {
+        (self.observer)(node, input, &output);
+        output
+    }
+}
