@@ -1,0 +1,186 @@
+//! A folder's tokenizer, chat template, stop tokens and suggested sampling.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use permllm_model::Card;
+use permllm_model::card::Tokenizer;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::folder_name;
+use crate::file::{ModelFile, is_listed};
+use crate::settings::Settings;
+use crate::{Context, Result};
+
+pub const GENERATION: &str = "generation_config.json";
+pub const SPECIAL_TOKENS: &str = "special_tokens_map.json";
+pub const TEMPLATE: &str = "chat_template.jinja";
+pub const TEMPLATE_JSON: &str = "chat_template.json";
+pub const TOKENIZER: &str = "tokenizer.json";
+pub const TOKENIZER_CONFIG: &str = "tokenizer_config.json";
+
+/// The special tokens that transformers gives to a template.
+const VARIABLES: [&str; 7] =
+    ["bos_token", "eos_token", "unk_token", "sep_token", "pad_token", "cls_token", "mask_token"];
+
+/// Decoding options that the agent lacks, which are off when they are 1.
+const FACTORS: [&str; 4] = ["repetition_penalty", "typical_p", "num_beams", "guidance_scale"];
+
+/// Decoding options that the agent lacks, which are off when they are unset.
+const RULES: [&str; 16] = [
+    "bad_words_ids",
+    "begin_suppress_tokens",
+    "epsilon_cutoff",
+    "eta_cutoff",
+    "forced_bos_token_id",
+    "forced_eos_token_id",
+    "frequency_penalty",
+    "min_length",
+    "min_new_tokens",
+    "min_p",
+    "no_repeat_ngram_size",
+    "penalty_alpha",
+    "presence_penalty",
+    "sequence_bias",
+    "stop_strings",
+    "suppress_tokens",
+];
+
+pub fn read(folder: &Path, config: &Settings, vocabulary: usize) -> Result<Card> {
+    let options = Settings::read_optional(&folder.join(TOKENIZER_CONFIG))?;
+    let (tokenizer, added) = tokenizer(folder, &options)?;
+    let special_tokens = special_tokens(folder, &options)?;
+    let generation = Generation::read(folder, config, vocabulary)?;
+    let mut card = generation.card(folder_name(folder), Tokenizer::Json(tokenizer));
+    if card.stop_tokens.is_empty() {
+        let end = special_tokens.iter().find(|(variable, _)| variable == "eos_token");
+        let end = end.and_then(|(_, end)| added.iter().find(|token| token.content == *end));
+        let id = end.map(|token| token.id).filter(|&id| (id as usize) < vocabulary);
+        card.stop_tokens.extend(id);
+    }
+    Ok(Card { template: Some(template(folder, &options)?), special_tokens, ..card })
+}
+
+/// How the model's makers would have it decode.
+#[derive(Default)]
+pub struct Generation {
+    stop_tokens: Vec<u32>,
+    temperature: Option<f32>,
+    top_p: Option<f32>,
+    top_k: Option<u32>,
+}
+
+impl Generation {
+    pub fn read(folder: &Path, config: &Settings, vocabulary: usize) -> Result<Self> {
+        let settings = Settings::read_optional(&folder.join(GENERATION))?;
+        let mut generation = Self::default();
+        for source in [config, &settings] {
+            let ids = match source.value("eos_token_id") {
+                Some(Value::Array(_)) => source.require::<Vec<i64>>("eos_token_id")?,
+                _ => source.get("eos_token_id")?.into_iter().collect(),
+            };
+            // An id outside the vocabulary is never chosen, so it stops nothing.
+            let ids = ids.into_iter().filter(|id| (0..vocabulary as i64).contains(id));
+            generation.stop_tokens.extend(ids.map(|id| id as u32));
+        }
+        generation.stop_tokens.sort_unstable();
+        generation.stop_tokens.dedup();
+        if settings.or("do_sample", false)? {
+            generation.temperature = Some(settings.or("temperature", 1.0)?);
+            generation.top_p = settings.get("top_p")?;
+            let top_k = settings.or("top_k", 50i64)?;
+            generation.top_k = u32::try_from(top_k).ok().filter(|&k| k > 0);
+        }
+        // These are advice to the user, who chooses how to sample: no reason to refuse the model.
+        let scales = |key: &&str| settings.value(key).is_some_and(|v| v.as_f64() != Some(1.0));
+        let rules = RULES.into_iter().filter(|key| settings.is_set(key));
+        for key in FACTORS.into_iter().filter(scales).chain(rules) {
+            tracing::warn!("{GENERATION} suggests `{key}`, which is not applied to replies");
+        }
+        Ok(generation)
+    }
+
+    /// A card with no template.
+    pub fn card(self, name: String, tokenizer: Tokenizer) -> Card {
+        let Self { stop_tokens, temperature, top_p, top_k } = self;
+        let (template, special_tokens) = (None, Vec::new());
+        Card { name, tokenizer, template, special_tokens, stop_tokens, temperature, top_p, top_k }
+    }
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+struct AddedToken {
+    id: u32,
+    content: String,
+    single_word: bool,
+    lstrip: bool,
+    rstrip: bool,
+    normalized: bool,
+    special: bool,
+}
+
+/// The text of `tokenizer.json`, with any tokens that only its config adds, and all added tokens.
+fn tokenizer(folder: &Path, options: &Settings) -> Result<(String, Vec<AddedToken>)> {
+    #[derive(Deserialize)]
+    struct Outline {
+        #[serde(default)]
+        added_tokens: Vec<AddedToken>,
+        #[serde(rename = "model")]
+        _model: serde::de::IgnoredAny,
+    }
+    let invalid = format!("{TOKENIZER} is not a tokenizer");
+    let text = ModelFile::open(&folder.join(TOKENIZER))?.text()?;
+    let mut added = serde_json::from_str::<Outline>(&text).context(&invalid)?.added_tokens;
+
+    let listed = added.len();
+    for (id, token) in options.or("added_tokens_decoder", BTreeMap::<u32, AddedToken>::new())? {
+        if added[..listed].iter().all(|known| known.id != id && known.content != token.content) {
+            added.push(AddedToken { id, ..token });
+        }
+    }
+    if added.len() == listed {
+        return Ok((text, added));
+    }
+    added.sort_by_key(|token| token.id);
+    let mut whole: Map<String, Value> = serde_json::from_str(&text).context(&invalid)?;
+    whole.insert("added_tokens".into(), serde_json::to_value(&added).context(&invalid)?);
+    Ok((Value::Object(whole).to_string(), added))
+}
+
+fn special_tokens(folder: &Path, options: &Settings) -> Result<Vec<(String, String)>> {
+    let map = Settings::read_optional(&folder.join(SPECIAL_TOKENS))?;
+    // transformers lets the older file win unless the config is in the newer style.
+    let newer = options.value("added_tokens_decoder").is_some();
+    let sources = if newer { [options, &map] } else { [&map, options] };
+    let mut tokens = Vec::new();
+    for variable in VARIABLES {
+        let spelling = match sources.into_iter().find(|source| source.value(variable).is_some()) {
+            None => continue,
+            Some(source) if source.values[variable].is_string() => source.require(variable)?,
+            Some(source) => source.require::<AddedToken>(variable)?.content,
+        };
+        tokens.push((variable.to_owned(), spelling));
+    }
+    Ok(tokens)
+}
+
+fn template(folder: &Path, options: &Settings) -> Result<String> {
+    const KEY: &str = "chat_template";
+    if is_listed(&folder.join(TEMPLATE)) {
+        return ModelFile::open(&folder.join(TEMPLATE))?.text();
+    }
+    let separate = Settings::read_optional(&folder.join(TEMPLATE_JSON))?;
+    let source = if options.value(KEY).is_some() { options } else { &separate };
+    let default = match source.value(KEY) {
+        Some(Value::Array(named)) => {
+            named.iter().find(|entry| entry["name"] == "default").map(|entry| &entry["template"])
+        }
+        Some(Value::Object(named)) => named.get("default"),
+        Some(_) => return source.require(KEY),
+        None => refuse!("not a chat model: no {TEMPLATE}, and no `{KEY}` in {TOKENIZER_CONFIG}"),
+    };
+    let default = default.and_then(Value::as_str).map(str::to_owned);
+    default.context(format_args!("`{KEY}` in {} has none named `default`", source.origin))
+}

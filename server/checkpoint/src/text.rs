@@ -1,0 +1,42 @@
+//! Text files, however an editor saved them.
+
+use permllm_model::ModelError;
+
+use crate::{Context, Result};
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns CRLF into LF.
+///
+/// An error never quotes the text, which may be a prompt.
+pub fn decode_text(bytes: &[u8]) -> Result<String, ModelError> {
+    let text = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
+            refuse!("the text is UTF-32; save it as UTF-8")
+        }
+        [0xFF, 0xFE, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xFE, 0xFF, ..] => utf16(bytes, u16::from_be_bytes)?,
+        // UTF-8 text has no zero bytes. In UTF-16, each ASCII character's high byte is one.
+        _ if !bytes.contains(&0) => {
+            str::from_utf8(bytes).context("the text is neither UTF-8 nor UTF-16")?.to_owned()
+        }
+        _ if ascii_units(bytes, u16::from_le_bytes) >= ascii_units(bytes, u16::from_be_bytes) => {
+            utf16(bytes, u16::from_le_bytes)?
+        }
+        _ => utf16(bytes, u16::from_be_bytes)?,
+    };
+    if text.contains('\0') {
+        refuse!("the text holds a zero character, so it is neither UTF-8 nor UTF-16");
+    }
+    Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n"))
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
+    let (pairs, []) = bytes.as_chunks() else {
+        refuse!("the text looks like UTF-16, but ends in half a character");
+    };
+    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>();
+    text.ok().context("the text looks like UTF-16, but has an unpaired surrogate")
+}
+
+fn ascii_units(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> usize {
+    bytes.as_chunks().0.iter().filter(|&&pair| unit(pair) < 0x80).count()
+}
