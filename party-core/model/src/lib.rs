@@ -17,7 +17,7 @@ pub use card::Card;
 pub use checkpoint::{Checkpoint, Tensor};
 pub use fold::{Folded, Tile};
 pub use function::Function;
-pub use node::{Form, Node, Op, Outline};
+pub use node::{Form, Node, Op, Outline, Step};
 pub use plaintext::{FloatWeights, Observer, Plaintext};
 pub use rows::{Number, Rows};
 pub use shape::{Activation, Attention, Axis, Norm, Residual, RotaryPair, Shape};

@@ -46,6 +46,8 @@ pub enum Op {
     /// From scores to probabilities.
     Softmax,
     /// Probabilities times values.
+    Mixture,
+    /// [`Op::Mixture`], rescaled for the next linear node.
     Context,
     /// Attention's output projection.
     Output,
@@ -150,15 +152,19 @@ impl fmt::Display for Node {
     }
 }
 
-/// The nodes that a part of the graph visits, in order.
+/// The steps that a part of the graph takes, in order.
 #[derive(Debug, Default)]
-pub struct Outline {
-    /// The linear nodes.
-    pub linears: Vec<Node>,
-    /// The nonlinear nodes outside attention, each with the width of its input.
-    pub nonlinears: Vec<(Node, usize)>,
-    /// The number of times that attention runs.
-    pub attentions: usize,
+pub struct Outline(pub Vec<Step>);
+
+/// One call of [`Ops`].
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    /// A linear node.
+    Linear(Node),
+    /// A nonlinear node outside attention, and the width of its input.
+    Nonlinear(Node, usize),
+    /// A layer's attention.
+    Attention,
 }
 
 impl Outline {
@@ -178,8 +184,11 @@ impl Outline {
 
     /// Every node of the model that holds weights.
     pub fn owners(shape: &Shape) -> Vec<Node> {
-        let linears = Self::body(shape).linears.into_iter().chain(Self::head(shape).linears);
-        linears.filter(|&node| node.owner(shape) == node).collect()
+        let owner = |step| match step {
+            Step::Linear(node) if node.owner(shape) == node => Some(node),
+            _ => None,
+        };
+        Self::body(shape).0.into_iter().chain(Self::head(shape).0).filter_map(owner).collect()
     }
 }
 
@@ -195,17 +204,17 @@ impl Ops for Walk<'_> {
     }
 
     fn linear(&mut self, node: Node, _: &Rows<f32>) -> Output<Self> {
-        self.1.linears.push(node);
+        self.1.0.push(Step::Linear(node));
         Ok(Rows::zeros(&[node.form(self.0).rows]))
     }
 
     fn nonlinear(&mut self, node: Node, x: &Rows<f32>) -> Output<Self> {
-        self.1.nonlinears.push((node, x.values().len()));
+        self.1.0.push(Step::Nonlinear(node, x.values().len()));
         Ok(Rows::zeros(&node.function(self.0).output_widths(x.widths())))
     }
 
     fn attend(&mut self, _: usize, _: &Rows<f32>) -> Output<Self> {
-        self.1.attentions += 1;
+        self.1.0.push(Step::Attention);
         Ok(Rows::zeros(&[self.0.query_width()]))
     }
 }
