@@ -52,22 +52,14 @@ void reseed(Entropy entropy) {
   std::fill_n(static_cast<volatile std::uint32_t*>(seed.data()), seed.size(), 0);
 }
 
-// The polynomial whose i-th residue modulo the given prime is `residue(prime, i)`.
-template <typename Residue>
-DCRTPoly build(Format format, Residue residue) {
-  DCRTPoly poly(context()->GetElementParams(), format, true);
-  for (std::size_t prime = 0; prime < kPrimes; ++prime) {
-    NativeInteger* to = &poly.GetAllElements()[prime][0];
-    for (std::size_t i = 0; i < kDegree; ++i) to[i] = residue(prime, i);
-  }
-  return poly;
-}
-
 template <typename Slice>
 DCRTPoly load(Slice residues) {
   require(residues.size() == kPrimes * kDegree);
-  return build(Format::EVALUATION,
-               [from = residues.data()](auto prime, auto i) { return from[prime * kDegree + i]; });
+  DCRTPoly poly(context()->GetElementParams(), Format::EVALUATION, true);
+  for (std::size_t prime = 0; prime < kPrimes; ++prime) {
+    std::copy_n(residues.data() + prime * kDegree, kDegree, &poly.GetAllElements()[prime][0]);
+  }
+  return poly;
 }
 
 void store(const DCRTPoly& poly, Out residues) {
@@ -134,17 +126,26 @@ void encrypt_zero_with_public(Entropy entropy, In public_body, In public_mask, O
   store(zero->at(1), mask);
 }
 
+// This is the online step, so it works on the caller's arrays in place.
 void multiply_add(In factor, rust::Slice<const std::uint32_t> plain, Out sum) {
-  require(plain.size() <= kDegree);
-  const std::size_t len = plain.size();
-  DCRTPoly product = build(Format::COEFFICIENT, [from = plain.data(), len](auto, auto i) {
-    const std::size_t mirrored = kDegree - 1 - i;
-    return std::uint64_t{mirrored < len ? from[mirrored] : 0};
-  });
-  product.SetFormat(Format::EVALUATION);
-  product *= load(factor);
-  product += load(sum);
-  store(product, sum);
+  require(plain.size() <= kDegree && factor.size() == kPrimes * kDegree &&
+          sum.size() == factor.size());
+  for (std::size_t prime = 0; prime < kPrimes; ++prime) {
+    const auto ring = context()->GetElementParams()->GetParams().at(prime);
+    NativePoly tower(ring, Format::COEFFICIENT, true);
+    std::reverse_copy(plain.data(), plain.data() + plain.size(),
+                      &tower[0] + (kDegree - plain.size()));
+    tower.SetFormat(Format::EVALUATION);
+
+    const NativeInteger modulus = tower.GetModulus(), barrett = modulus.ComputeMu();
+    const NativeInteger* left = &tower[0];
+    const std::uint64_t* right = factor.data() + prime * kDegree;
+    std::uint64_t* total = sum.data() + prime * kDegree;
+    for (std::size_t i = 0; i < kDegree; ++i) {
+      const NativeInteger product = left[i].ModMulFast(right[i], modulus, barrett);
+      total[i] = product.ModAddFast(total[i], modulus).ConvertToInt();
+    }
+  }
 }
 
 void interpolate(Out poly) {

@@ -32,6 +32,8 @@ mod keys;
 mod noise;
 mod query;
 mod ring;
+#[cfg(test)]
+mod tests;
 
 pub use answer::ANSWER_BYTES;
 pub use keys::{PUBLIC_KEY_BYTES, PublicKey, SecretKey};

@@ -34,21 +34,27 @@ impl Poly {
     /// The uniform polynomial at `position` in the sequence of `seed`: AES-256 in counter mode,
     /// cut to 54 bits. One draw in ten million has a residue out of range, and is made again.
     pub(crate) fn expand(seed: &Seed, position: usize) -> Self {
+        const BATCH: usize = 64;
         let cipher = Aes256::new(seed.into());
         let mut counter = (position as u128) << 64;
+        let mut blocks = [Block::default(); BATCH];
+        let mut poly = Self::zero();
         loop {
-            let counters = counter..counter + DEGREE as u128;
-            counter = counters.end;
-            let mut blocks: Vec<Block> = counters.map(|count| count.to_le_bytes().into()).collect();
-            cipher.encrypt_blocks(&mut blocks);
-
-            let mut residues = Self::zero().0;
-            let (first, second) = residues.split_at_mut(DEGREE);
-            for ((block, first), second) in blocks.into_iter().zip(first).zip(second) {
-                let bits = u128::from_le_bytes(block.into());
-                (*first, *second) = (bits as u64 >> 10, (bits >> 74) as u64);
+            let mut reduced = true;
+            let (first, second) = poly.0.split_at_mut(DEGREE);
+            for (first, second) in first.chunks_mut(BATCH).zip(second.chunks_mut(BATCH)) {
+                for block in &mut blocks {
+                    *block = counter.to_le_bytes().into();
+                    counter += 1;
+                }
+                cipher.encrypt_blocks(&mut blocks);
+                for ((&block, first), second) in blocks.iter().zip(first).zip(second) {
+                    let bits = u128::from_le_bytes(block.into());
+                    (*first, *second) = (bits as u64 >> 10, (bits >> 74) as u64);
+                    reduced &= (*first < PRIMES[0]) & (*second < PRIMES[1]);
+                }
             }
-            if let Some(poly) = Self::checked(residues) {
+            if reduced {
                 return poly;
             }
         }
@@ -61,17 +67,14 @@ impl Poly {
             word[..RESIDUE_BYTES].copy_from_slice(packed);
             u64::from_le_bytes(word)
         });
-        Self::checked(residues.collect())
+        let residues: Vec<_> = residues.collect();
+        let mut towers = residues.chunks_exact(DEGREE).zip(PRIMES);
+        let reduced = towers.all(|(tower, prime)| tower.iter().all(|&residue| residue < prime));
+        reduced.then_some(Self(residues))
     }
 
     pub(crate) fn encode(&self) -> impl Iterator<Item = u8> {
         self.0.iter().flat_map(|residue| residue.to_le_bytes().into_iter().take(RESIDUE_BYTES))
-    }
-
-    fn checked(residues: Vec<u64>) -> Option<Self> {
-        let mut towers = residues.chunks_exact(DEGREE).zip(PRIMES);
-        let reduced = towers.all(|(tower, prime)| tower.iter().all(|&residue| residue < prime));
-        reduced.then_some(Self(residues))
     }
 }
 
