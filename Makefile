@@ -1,0 +1,20 @@
+# docs/building.md describes the targets and their variables. The work is done in scripts/.
+
+.DEFAULT_GOAL := help
+.PHONY: help run build test lint
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-6s  %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+run: ## Set up, build and start the demo; ARGS= goes to `permllm demo`
+	@CUDA=$${CUDA:-auto} scripts/build
+	@exec target/release/permllm demo $(ARGS)
+
+build: ## Build target/release/permllm; TORCH=1 adds libtorch, CUDA=1 adds CUDA too
+	@scripts/build
+
+test: lint ## Run every linter and every test
+	@scripts/test
+
+lint: ## Check the formatting and run the linters
+	@scripts/lint
