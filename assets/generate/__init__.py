@@ -1,0 +1,1 @@
+"""Makes the test checkpoints, and their expected outputs with transformers."""
