@@ -2,7 +2,9 @@
 
 use std::{fmt, str::FromStr, sync::Arc};
 
-use crate::{Device, DeviceError, cpu::Cpu};
+#[cfg(feature = "torch")]
+use crate::torch::Torch;
+use crate::{Device, DeviceError, cpu, pool::Pool};
 
 /// The device that a user asks for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,16 +30,40 @@ pub enum Priority {
 }
 
 /// Opens a device. This is cheap, and any number of threads may call the device at once.
-pub fn open(choice: DeviceChoice, _priority: Priority) -> Result<Arc<dyn Device>, DeviceError> {
+///
+/// Threads inherit their priority, so do not open an online device from a thread that has called
+/// [`lower_thread_priority`](crate::lower_thread_priority).
+pub fn open(choice: DeviceChoice, priority: Priority) -> Result<Arc<dyn Device>, DeviceError> {
+    let pool = Pool::shared(priority);
     match choice {
-        DeviceChoice::Auto | DeviceChoice::Cpu => Ok(Arc::new(Cpu)),
-        _ => Err(DeviceError(format!("device {choice} needs a build with libtorch"))),
+        DeviceChoice::Auto => {
+            open(DeviceChoice::Cuda(0), priority).or_else(|_| open(DeviceChoice::Cpu, priority))
+        }
+        DeviceChoice::Cpu => Ok(cpu::kernel_sets(pool).swap_remove(0)),
+        #[cfg(feature = "torch")]
+        DeviceChoice::Cuda(index) => Ok(Arc::new(Torch::cuda(index)?)),
+        #[cfg(feature = "torch")]
+        DeviceChoice::TorchCpu => Ok(Arc::new(Torch::cpu(pool))),
+        #[cfg(not(feature = "torch"))]
+        DeviceChoice::Cuda(_) | DeviceChoice::TorchCpu => {
+            let feature = if choice == DeviceChoice::TorchCpu { "torch" } else { "cuda" };
+            Err(DeviceError(format!(
+                "device {choice} needs libtorch, which this build lacks: \
+                 build with the `{feature}` feature, or use device cpu"
+            )))
+        }
     }
 }
 
 /// Every kernel set and device that runs here, for tests and benchmarks.
+///
+/// The first is the one that [`DeviceChoice::Cpu`] opens.
 pub fn available() -> Vec<Arc<dyn Device>> {
-    vec![Arc::new(Cpu)]
+    let online = |choice| open(choice, Priority::Online).ok();
+    let mut devices = cpu::kernel_sets(Pool::shared(Priority::Online));
+    devices.extend(online(DeviceChoice::TorchCpu));
+    devices.extend((0..).map(DeviceChoice::Cuda).map_while(online));
+    devices
 }
 
 impl FromStr for DeviceChoice {

@@ -1,6 +1,15 @@
 //! The small single-threaded products of attention.
 
+#[cfg(target_arch = "x86_64")]
+use crate::simd::{Avx2, Avx512};
+use crate::{
+    cpu::dots::dots,
+    simd::{Element, Portable, Simd, lanes, registers},
+};
+
 /// A number that attention computes on: a ring element, which wraps, or a float.
+///
+/// Both methods panic if `rows` is too short.
 pub trait Lane: Copy {
     /// `out[j] += row j · x`, for `out.len()` rows of `x.len()` values.
     fn add_dots(rows: &[Self], x: &[Self], out: &mut [Self]);
@@ -9,22 +18,102 @@ pub trait Lane: Copy {
     fn add_mix(rows: &[Self], weights: &[Self], out: &mut [Self]);
 }
 
+/// Calls a kernel with the widest instruction set. Detection is cached, and costs a few loads.
+macro_rules! dispatch {
+    ($kernel:ident($($argument:expr),*)) => {{
+        #[cfg(target_arch = "x86_64")]
+        if let Some(simd) = Avx512::<false>::detect() {
+            return $kernel(simd, $($argument),*);
+        } else if let Some(simd) = Avx2::detect() {
+            return $kernel(simd, $($argument),*);
+        }
+        $kernel(Portable, $($argument),*)
+    }};
+}
+
 macro_rules! lane {
-    ($t:ty, $fma:expr) => {
-        impl Lane for $t {
+    ($number:ty) => {
+        impl Lane for $number {
             fn add_dots(rows: &[Self], x: &[Self], out: &mut [Self]) {
-                for (row, out) in rows.chunks_exact(x.len()).zip(out) {
-                    *out = row.iter().zip(x).fold(*out, |sum, (&a, &b)| $fma(sum, a, b));
-                }
+                dispatch!(add_dots(rows, x, out))
             }
 
             fn add_mix(rows: &[Self], weights: &[Self], out: &mut [Self]) {
-                for (row, &weight) in rows.chunks_exact(out.len()).zip(weights) {
-                    out.iter_mut().zip(row).for_each(|(out, &a)| *out = $fma(*out, a, weight));
-                }
+                dispatch!(add_mix(rows, weights, out))
             }
         }
     };
 }
-lane!(u64, |sum: u64, a: u64, b: u64| sum.wrapping_add(a.wrapping_mul(b)));
-lane!(f32, |sum: f32, a: f32, b: f32| sum + a * b);
+lane!(u64);
+lane!(f32);
+
+pub(crate) fn add_dots<S: Simd, T: Element>(simd: S, rows: &[T], x: &[T], out: &mut [T]) {
+    simd.enter(
+        #[inline(always)]
+        || {
+            let row = |j: usize| &rows[j * x.len()..][..x.len()];
+            let (fours, rest) = out.as_chunks_mut::<4>();
+            let mut j = 0;
+            for four in fours {
+                let sums = dots(simd, [row(j), row(j + 1), row(j + 2), row(j + 3)], [x], None);
+                for (out, [sum]) in four.iter_mut().zip(sums) {
+                    *out = out.plus(sum);
+                }
+                j += 4;
+            }
+            for (out, j) in rest.iter_mut().zip(j..) {
+                *out = out.plus(dots(simd, [row(j)], [x], None)[0][0]);
+            }
+        },
+    );
+}
+
+pub(crate) fn add_mix<S: Simd, T: Element>(simd: S, rows: &[T], weights: &[T], out: &mut [T]) {
+    simd.enter(
+        #[inline(always)]
+        || {
+            let mut done = 0;
+            if S::ROOMY {
+                done = mix_columns::<S, T, 8>(simd, rows, weights, out, done);
+            }
+            done = mix_columns::<S, T, 4>(simd, rows, weights, out, done);
+            done = mix_columns::<S, T, 1>(simd, rows, weights, out, done);
+            for column in done..out.len() {
+                for (j, &weight) in weights.iter().enumerate() {
+                    out[column] = out[column].plus(weight.times(rows[j * out.len() + column]));
+                }
+            }
+        },
+    );
+}
+
+/// Mixes the columns from `start` on, `N` registers at a time, and returns where it had to stop.
+#[inline(always)]
+fn mix_columns<S: Simd, T: Element, const N: usize>(
+    simd: S,
+    rows: &[T],
+    weights: &[T],
+    out: &mut [T],
+    mut start: usize,
+) -> usize {
+    let width = out.len();
+    for out in out[start..].chunks_exact_mut(N * lanes::<S, T>()) {
+        let out: &mut [S::Bytes] = bytemuck::cast_slice_mut(out);
+        let mut sums = [T::begin(simd, simd.splat(0)); N];
+        for (sum, out) in sums.iter_mut().zip(&*out) {
+            *sum = T::begin(simd, simd.load(out));
+        }
+        for (j, weight) in weights.iter().enumerate() {
+            let weight = weight.splat(simd);
+            let row = registers::<S, T>(&rows[j * width + start..], N);
+            for (sum, values) in sums.iter_mut().zip(row) {
+                *sum = T::mul_add(simd, *sum, simd.load(values), weight);
+            }
+        }
+        for (out, sum) in out.iter_mut().zip(sums) {
+            *out = simd.store(T::settle(simd, sum));
+        }
+        start += N * lanes::<S, T>();
+    }
+    start
+}

@@ -3,10 +3,17 @@
 mod choice;
 mod cpu;
 mod lane;
+mod pool;
+mod simd;
+#[cfg(feature = "torch")]
+mod torch;
+
+#[cfg(test)]
+mod tests;
 
 pub use choice::{DeviceChoice, Priority, available, open};
-pub use cpu::lower_thread_priority;
 pub use lane::Lane;
+pub use pool::lower_thread_priority;
 
 /// Computes `W·x` for a batch of vectors.
 ///
@@ -38,19 +45,41 @@ pub struct Matrix<'a, T> {
     pub source: Source<'a, T>,
 }
 
+impl<T> Matrix<'_, T> {
+    /// The number of vectors in `x`, if the operands' shapes agree.
+    fn vectors<X>(&self, x: &[X]) -> Result<usize, DeviceError> {
+        let Self { rows, columns, source } = self;
+        let whole = match source {
+            Source::Stored(values, _) => rows.checked_mul(*columns) == Some(values.len()),
+            Source::Generated(_) => true,
+        };
+        if !whole {
+            return Err(DeviceError(format!("a matrix does not hold {rows} × {columns} values")));
+        }
+        if *columns == 0 || !x.len().is_multiple_of(*columns) {
+            let values = x.len();
+            return Err(DeviceError(format!("{values} values are not vectors of width {columns}")));
+        }
+        Ok(x.len() / columns)
+    }
+}
+
 /// Where a matrix's values come from.
 #[derive(Clone, Copy)]
 pub enum Source<'a, T> {
     /// Values in memory. A device may keep its own copy for as long as the [`Residence`] lives.
     Stored(&'a [T], &'a Residence),
     /// Values made on demand: the function fills a tile of whole rows, given the first row's index.
-    /// The matrix never exists in one piece.
+    /// It is called from several threads, in any order. The matrix never exists in one piece.
     Generated(&'a (dyn Fn(usize, &mut [T]) + Sync)),
 }
 
 /// The place where a device keeps its copy of one unchanging matrix.
 #[derive(Default)]
-pub struct Residence {}
+pub struct Residence {
+    #[cfg(feature = "torch")]
+    copies: torch::Copies,
+}
 
 /// A device is missing or failed.
 #[derive(Clone, Debug, thiserror::Error)]
