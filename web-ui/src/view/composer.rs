@@ -1,0 +1,151 @@
+//! The message box, with the context meter and whatever stands in the way of sending.
+
+use leptos::ev::KeyboardEvent;
+use leptos::prelude::*;
+
+use super::controls::{Callout, Icon, IconButton, MessageBox};
+use super::{icons, privacy, turn};
+use crate::app::App;
+use crate::link::LinkState;
+use crate::protocol::{End, Status, Turn};
+use crate::{browser, words};
+
+pub const ID: &str = "message";
+
+#[component]
+pub fn Composer() -> impl IntoView {
+    let app = App::get();
+    let replying = Memo::new(move |_| app.replying());
+
+    // Enter during a reply holds the draft until the reply ends. Any change to it lets go.
+    let held = RwSignal::new(false);
+    Effect::watch(move || app.draft.track(), move |(), _, _| held.set(false), false);
+    Effect::new(move || {
+        if held.get() && app.can_send() {
+            held.set(false);
+            app.send_draft();
+        }
+    });
+    let blank = move || app.draft.read().trim().is_empty();
+    let submit = move || if replying.get() { held.set(!blank()) } else { app.send_draft() };
+
+    let press = move |_| {
+        if replying.get() {
+            app.stop()
+        } else {
+            app.send_draft()
+        }
+        browser::focus(ID);
+    };
+    let edit_last = move |event: KeyboardEvent| {
+        if event.key() == "ArrowUp" && app.draft.read().is_empty() && !replying.get() {
+            turn::edit(app, app.turns.read().len().checked_sub(1));
+        }
+    };
+    let either = move |stop, send| move || if replying.get() { stop } else { send };
+    let remark = move || match app.service.read().as_ref() {
+        _ if held.get() => "Your message will be sent when this reply ends.",
+        Some(service) => privacy::in_brief(service),
+        None => "",
+    };
+    view! {
+        <div class="column dock">
+            <Obstacles />
+            <div class="composer">
+                <MessageBox
+                    id=ID
+                    label="Message"
+                    placeholder="Ask anything"
+                    text=app.draft
+                    on_input=move |text| app.set_draft(text)
+                    on_submit=submit
+                    on:keydown=edit_last
+                />
+                <ContextMeter />
+                <button
+                    class="send"
+                    class:stop=replying
+                    aria-label=either("Stop", "Send")
+                    title=either("Stop (Esc)", "Send (Enter)")
+                    disabled=move || !app.online() || (!replying.get() && blank())
+                    on:click=press
+                >
+                    <Icon path=Signal::derive(either(icons::STOP, icons::SEND)) />
+                </button>
+            </div>
+            <p class="remark" role="status">{remark}</p>
+        </div>
+    }
+}
+
+#[component]
+fn ContextMeter() -> impl IntoView {
+    let app = App::get();
+    let context = Memo::new(move |_| app.model().map(|model| model.context));
+    move || {
+        let context = context.get()?;
+        let share = move || app.used.get() as f64 / context as f64;
+        let text =
+            move || format!("{} / {}", words::count(app.used.get() as u64), words::tokens(context));
+        Some(view! {
+            <div
+                class="meter"
+                class:high=move || { share() > 0.8 }
+                class:full=move || { share() >= 1.0 }
+                style=("--share", move || share().to_string())
+                role="meter"
+                title="How much of the model's context this conversation fills"
+                aria-label="Context"
+                aria-valuemin="0"
+                aria-valuemax=context
+                aria-valuenow=move || app.used.get().min(context)
+                aria-valuetext=text
+            >
+                {text}
+            </div>
+        })
+    }
+}
+
+#[component]
+fn Obstacles() -> impl IntoView {
+    let app = App::get();
+    // A reply that is under way or has failed says the same in its own place.
+    let told = Memo::new(move |_| {
+        let failed = |turn: &Turn| matches!(turn.end, End::Failed(_));
+        app.replying() || app.turns.read().last().is_some_and(failed)
+    });
+    let status = Memo::new(move |_| app.service.read().as_ref().map(|x| x.status.clone()));
+    let link = Memo::new(move |_| app.link.state.get());
+    let obstacle = move || {
+        let (tone, title, text): (_, String, String) = match (link.get(), status.get()?) {
+            (LinkState::Connecting, _) => (
+                "warning",
+                "Reconnecting to the agent".into(),
+                "Your draft is kept. If the agent has stopped, start it again.".into(),
+            ),
+            (LinkState::Locked, _) => (
+                "danger",
+                "The agent has a new access token".into(),
+                "Open the link that it printed, and this tab will follow.".into(),
+            ),
+            (_, Status::Failed(failure)) if !told.get() => (
+                "danger",
+                format!("The {} is unavailable", failure.party),
+                format!("{} The agent keeps trying.", words::sentence(&failure.message)),
+            ),
+            _ => return None,
+        };
+        Some(view! { <Callout tone title><p>{text}</p></Callout> })
+    };
+    let notice = move || {
+        app.notice.get().map(|title| {
+            view! {
+                <Callout tone="danger" title>
+                    <IconButton label="Dismiss" icon=icons::CLOSE on:click=move |_| app.notice.set(None) />
+                </Callout>
+            }
+        })
+    };
+    view! { <div class="obstacles" aria-live="polite">{obstacle}{notice}</div> }
+}
