@@ -70,18 +70,11 @@ pub(crate) fn encrypt_zero_with_secret(secret: &Poly, mask: &Poly) -> Result<Coe
 /// A fresh encryption of zero, whose mask looks uniform even to the secret's owner.
 pub(crate) fn encrypt_zero_with_public(key: &Zero) -> Result<Zero, Error> {
     let entropy = entropy()?;
-    let (mut body, mut mask) = (Poly::zero(), Poly::zero());
+    let mut zero = Zero { body: Poly::zero(), mask: Poly::zero() };
     let (key_body, key_mask) = (key.body.as_ref(), key.mask.as_ref());
-    locked(|| {
-        bridge::encrypt_zero_with_public(
-            &*entropy,
-            key_body,
-            key_mask,
-            body.as_mut(),
-            mask.as_mut(),
-        )
-    })?;
-    Ok(Zero { body, mask })
+    let (body, mask) = (zero.body.as_mut(), zero.mask.as_mut());
+    locked(|| bridge::encrypt_zero_with_public(&*entropy, key_body, key_mask, body, mask))?;
+    Ok(zero)
 }
 
 /// Adds `factor · Σ plain[i]·X^(n-1-i)` to `sum`. The last coefficient of that product is the dot

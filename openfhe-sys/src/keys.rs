@@ -34,7 +34,7 @@ impl SecretKey {
         self.public.body.encode().chain(self.public.mask.encode()).collect()
     }
 
-    /// Asks for entry `index` of a table of `len`, in [`query_bytes(len)`](crate::query_bytes) bytes.
+    /// Asks for entry `index` of a table of `len`, in [`query_bytes`](crate::query_bytes) bytes.
     pub fn query(&self, len: usize, index: usize) -> Result<Vec<u8>, Error> {
         query::encrypt(&self.secret, len, index)
     }

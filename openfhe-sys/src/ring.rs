@@ -133,7 +133,7 @@ impl Zeroize for Coefficients {
     }
 }
 
-/// The first 128 and the next 64 binary places of (the inverse of `other` modulo `prime`) / `prime`.
+/// The first 128 and the next 64 binary places of c/`prime`, for c·`other` = 1 modulo `prime`.
 const fn weight(prime: u64, other: u64) -> (u128, u64) {
     let prime = prime as u128;
     // Fermat's little theorem, by squaring and multiplying.

@@ -1,4 +1,4 @@
-//! Tests of the whole exchange. They sit inside the crate because the noise is read with the secret.
+//! Tests of the whole exchange. They sit inside the crate to read the noise with the secret.
 
 mod format;
 mod privacy;
