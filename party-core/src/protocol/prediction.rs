@@ -1,0 +1,76 @@
+//! Chooses the next token without the provider learning it: the paper's SecurePrediction.
+//!
+//! The agent picks a place `j` among permuted logits and fetches `π⁻¹(j)` by private information
+//! retrieval. The paper sends the encrypted query online. Here it is sent offline, for a random ρ:
+//!
+//! ```text
+//! agent    → provider   Enc(one-hot at ρ)               offline
+//! provider → agent      π(logits), as for a nonlinear function
+//! agent    → provider   j − ρ  mod N
+//! provider → agent      ⟨the query, its table of π⁻¹ rotated by that⟩  =  Enc(π⁻¹(j))
+//! ```
+//!
+//! The answer is circuit-private: it holds that one entry and nothing else about π.
+
+use openfhe_sys::{ANSWER_BYTES, Query, SecretKey};
+use permllm_model::{Node, Op};
+
+use super::{Dealing, Shares, Side, nonlinear};
+use crate::domain::Domain;
+use crate::link::Writer;
+use crate::random::Masks;
+use crate::{Choose, Error, Party, Result};
+
+const NODE: Node = Node { layer: 0, op: Op::Prediction };
+
+pub(crate) fn agent_offline<D: Domain>(
+    masks: &mut Masks<D>,
+    out: &mut Writer,
+    key: &SecretKey,
+    logits: &Shares<D>,
+) -> Result<()> {
+    let (count, vocabulary) = (logits.widths().len(), logits.widths()[0]);
+    for rho in masks.indices(NODE, vocabulary, count)? {
+        out.bytes(&key.query(vocabulary, rho).map_err(|e| Error::internal(Party::Agent, e))?)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn deal<D: Domain>(dealing: &mut Dealing<D>, logits: &Shares<D>) -> Result<()> {
+    let shuffle = dealing.provider.shuffle(NODE, 1, logits.widths())?;
+    nonlinear::deal_show(dealing, NODE, &shuffle, logits)
+}
+
+pub(crate) fn provider<D: Domain>(
+    side: &mut Side<D>,
+    query: Query,
+    logits: &Shares<D>,
+) -> Result<()> {
+    let shuffle = side.masks.shuffle(NODE, 1, logits.widths())?;
+    nonlinear::show(side, NODE, &shuffle, logits)?;
+    let mut table = shuffle.into_sources();
+    let turn = u32::from_le_bytes(side.channel.hear()?) as usize;
+    if turn >= table.len() {
+        return Err(Error::protocol(Party::Agent, "its choice is outside the vocabulary"));
+    }
+    table.rotate_left(turn);
+    let answer = query.answer(&table).map_err(|error| Error::internal(Party::Provider, error))?;
+    side.channel.writer().bytes(&answer)
+}
+
+pub(crate) fn agent<D: Domain>(
+    side: &mut Side<D>,
+    key: &SecretKey,
+    vocabulary: usize,
+    choose: Choose<'_>,
+) -> Result<u32> {
+    let logits = nonlinear::see(side, NODE, &[vocabulary])?;
+    let j = choose(logits.values()).min(vocabulary - 1);
+    let rho = side.masks.indices(NODE, vocabulary, 1)?[0];
+    // Always four bytes: a shorter encoding would be harmless, but sizes are easier to audit so.
+    side.channel.tell(&(((j + vocabulary - rho) % vocabulary) as u32).to_le_bytes())?;
+    match key.decrypt(&side.channel.reader()?.bytes(ANSWER_BYTES)?) {
+        Ok(token) if (token as usize) < vocabulary => Ok(token),
+        _ => Err(Error::protocol(Party::Provider, "its answer does not hold a token")),
+    }
+}

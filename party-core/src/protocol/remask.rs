@@ -1,0 +1,30 @@
+//! Makes the agent's share early.
+//!
+//! The agent sends `x1 − λ`, which is uniform, and the provider adds it to `x0` to hold `x − λ`.
+
+use permllm_model::Node;
+
+use super::{Dealing, Role, Shares, Side};
+use crate::Result;
+use crate::domain::{Domain, Format};
+use crate::random::Mask;
+
+pub(crate) fn run<D: Domain>(side: &mut Side<D>, node: Node, x: Shares<D>) -> Result<Shares<D>> {
+    let format = Format::output(node.op);
+    match side.role {
+        Role::Provider => Ok(side.receive(x.widths(), format)?.plus(&x)),
+        Role::Agent => {
+            let early = side.masks.draw(node, Mask::Share, x.widths())?;
+            side.send(&x.minus(&early), format)?;
+            Ok(early)
+        }
+    }
+}
+
+pub(crate) fn deal<D: Domain>(
+    dealing: &mut Dealing<D>,
+    node: Node,
+    widths: &[usize],
+) -> Result<Shares<D>> {
+    dealing.agent.draw(node, Mask::Share, widths)
+}

@@ -1,0 +1,165 @@
+//! The provider's role.
+
+mod load;
+mod online;
+mod positions;
+mod stock;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use openfhe_sys::PublicKey;
+use permllm_kernels::Device;
+use permllm_model::{Checkpoint, ModelError, Node, Outline};
+
+use crate::domain::{Calibration, Domain, Real, Ring};
+use crate::link::Link;
+use crate::protocol::linear::{self, WeightMask};
+use crate::wire::Pass;
+use crate::{Error, ModelId, Party, Result, Seed, Sharing, Terms};
+
+/// A model that is ready to serve any number of sessions at once.
+pub struct Provider(Box<dyn Serve>);
+
+/// How a model is served.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// The kind of shares.
+    pub sharing: Sharing,
+    /// The most tokens of a conversation, if that is less than the model allows.
+    pub context: usize,
+    /// The most tokens of a pass, for a model whose prompt can be cut.
+    pub chunk: usize,
+    /// The memory for one session's stock. It always gets enough for one pass.
+    pub stock_bytes: usize,
+}
+
+/// What a session's handshake has brought together.
+pub struct Meeting {
+    /// The link to the agent.
+    pub agent: Arc<Link>,
+    /// The link to the dealer, which has redeemed the agent's ticket with `seed`.
+    pub dealer: Arc<Link>,
+    /// S0.
+    pub seed: Seed,
+    /// The agent's BFV key, as it sent it.
+    pub public_key: Vec<u8>,
+}
+
+/// The service around a session. An error from it ends the session.
+pub trait Host: Sync {
+    /// The agent asks for a pass.
+    fn admit(&self, pass: Pass) -> Result<()>;
+
+    /// Is called each second between passes, with the time since the last pass, and the time
+    /// since either a pass or a batch of material was under way.
+    fn idle(&self, since_pass: Duration, since_work: Duration) -> Result<()>;
+
+    /// Where to show the provider's share of each linear node's input, for an audit of what the
+    /// agent's messages give away.
+    fn auditor(&self) -> Option<&Auditor> {
+        None
+    }
+}
+
+/// Sees a node and the provider's shares there, decoded as if they were values.
+pub type Auditor = dyn Fn(Node, &[f32]) + Send + Sync;
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { sharing: Sharing::Ring, context: 8192, chunk: 64, stock_bytes: 640 << 20 }
+    }
+}
+
+impl Provider {
+    /// Reads a checkpoint, node by node. `progress` hears how many weights of how many are done.
+    ///
+    /// U's seed and the model's name are derived from `key` and the weights. So they last over
+    /// restarts, are shared by replicas with the same key, and change whenever the weights do.
+    pub fn load(
+        checkpoint: &dyn Checkpoint,
+        settings: Settings,
+        key: &Seed,
+        device: Arc<dyn Device>,
+        progress: &(dyn Fn(u64, u64) + Sync),
+    ) -> Result<Self, ModelError> {
+        checkpoint.shape().check()?;
+        let source = load::Source { checkpoint, settings, key, progress };
+        Ok(Self(match settings.sharing {
+            Sharing::Ring => Box::new(source.load(Ring, None, device)?),
+            Sharing::Real { noise_scale } => {
+                let scales = Calibration::measure(checkpoint, device.clone(), noise_scale)?;
+                Box::new(source.load(Real(scales.clone()), Some(scales), device)?)
+            }
+        }))
+    }
+
+    /// What each agent is given.
+    pub fn terms(&self) -> &Terms {
+        self.0.terms()
+    }
+
+    /// The name under which the dealer keeps the masked model.
+    pub fn id(&self) -> ModelId {
+        self.0.id()
+    }
+
+    /// Gives `sink` the masked model `X − U`, a row at a time.
+    pub fn write_masked(&self, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.0.write_masked(sink)
+    }
+
+    /// Serves one session to its end, closes both links, and returns why it ended.
+    pub fn serve(&self, meeting: Meeting, host: &dyn Host) -> Error {
+        let (agent, dealer) = (Arc::clone(&meeting.agent), Arc::clone(&meeting.dealer));
+        let error = match PublicKey::decode(&meeting.public_key) {
+            Ok(key) => self.0.serve(meeting, &key, host),
+            Err(error) => Error::protocol(Party::Agent, error),
+        };
+        agent.close(Some(&error));
+        dealer.close(None);
+        error
+    }
+}
+
+/// A model in one domain.
+struct Model<D: Domain> {
+    domain: Arc<D>,
+    terms: Terms,
+    id: ModelId,
+    weights: HashMap<Node, D::Weights>,
+    device: Arc<dyn Device>,
+    /// The memory for one session's attention material.
+    attention_bytes: usize,
+}
+
+/// Hides a model's domain.
+trait Serve: Send + Sync {
+    fn terms(&self) -> &Terms;
+    fn id(&self) -> ModelId;
+    fn write_masked(&self, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>;
+    fn serve(&self, meeting: Meeting, key: &PublicKey, host: &dyn Host) -> Error;
+}
+
+impl<D: Domain> Serve for Model<D> {
+    fn terms(&self) -> &Terms {
+        &self.terms
+    }
+
+    fn id(&self) -> ModelId {
+        self.id
+    }
+
+    fn write_masked(&self, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let shape = &self.terms.blueprint.shape;
+        let mask = WeightMask::new(&self.domain, &self.terms.weight_seed);
+        Outline::owners(shape).into_iter().try_for_each(|node| {
+            linear::prepare(&mask, node, node.form(shape), &self.weights[&node], sink)
+        })
+    }
+
+    fn serve(&self, meeting: Meeting, key: &PublicKey, host: &dyn Host) -> Error {
+        online::serve(self, meeting, key, host)
+    }
+}

@@ -1,0 +1,205 @@
+//! All three parties as threads of one process, joined by links in memory.
+//!
+//! Whoever runs a world can see every secret, which is its use: tests, `verify` and `audit` compare
+//! what the parties compute with plaintext. No user's conversation goes through one.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+use std::thread::Thread;
+use std::time::Duration;
+
+use permllm_kernels::Device;
+use permllm_model::{Op, Rows};
+
+use crate::domain::Ring;
+use crate::link::{Carrier, Link, Mailbox};
+use crate::random::{Masks, Supply};
+use crate::wire::Pass;
+use crate::{Agent, Auditor, Error, ErrorKind, Host, MaskedModel, Meeting, Party, Provider};
+use crate::{Result, Secrets, Seed, Seeds};
+
+/// Sees each encoded frame, with its sender and its receiver, and may change it.
+pub type Interceptor = dyn Fn(Party, Party, &mut Vec<u8>) + Send + Sync;
+
+/// A provider, and a dealer that holds its masked model.
+pub struct World {
+    provider: Arc<Provider>,
+    masked: Arc<MaskedModel>,
+    /// The agent's device.
+    pub agent_device: Arc<dyn Device>,
+    /// The dealer's device.
+    pub dealer_device: Arc<dyn Device>,
+    /// Sees the frames of sessions opened from now on.
+    pub interceptor: Option<Arc<Interceptor>>,
+    /// Sees the provider's shares in sessions opened from now on.
+    pub auditor: Option<Arc<Auditor>>,
+}
+
+/// A session in a [`World`].
+pub struct Trial {
+    /// The agent's end.
+    pub agent: Agent,
+    /// The dealer's link, to cut it.
+    pub dealer: Arc<Link>,
+    /// The provider's streams, to undo its permutation of the logits.
+    provider: Masks<Ring>,
+}
+
+/// A greedy prediction, and the logits behind it in the vocabulary's order.
+pub struct Outcome {
+    /// The token that the agent retrieved.
+    pub token: u32,
+    /// The logits that the agent was shown, put back in order.
+    pub logits: Vec<f32>,
+}
+
+impl World {
+    /// Prepares the provider's model for the dealer.
+    pub fn new(provider: Provider, device: Arc<dyn Device>) -> Result<Self> {
+        let blueprint = provider.terms().blueprint.clone();
+        let length = blueprint.masked_bytes() as usize;
+        let mut words = vec![0u64; length.div_ceil(8)];
+        let mut rest: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
+        provider.write_masked(&mut |row| {
+            rest.split_off_mut(..row.len()).into_iter().for_each(|to| to.copy_from_slice(row));
+            Ok(())
+        })?;
+        Ok(Self {
+            provider: Arc::new(provider),
+            masked: Arc::new(MaskedModel::new(blueprint, Aligned(words, length))?),
+            agent_device: Arc::clone(&device),
+            dealer_device: device,
+            interceptor: None,
+            auditor: None,
+        })
+    }
+
+    /// Opens a session with fresh seeds.
+    pub fn open(&self) -> Result<Trial> {
+        self.open_with(Seed::fresh(Party::Provider)?, Secrets::fresh()?)
+    }
+
+    pub(crate) fn open_with(&self, seed: Seed, secrets: Secrets) -> Result<Trial> {
+        let terms = self.provider.terms().clone();
+        let [to_provider, agent] = connect([Party::Agent, Party::Provider], &self.interceptor);
+        let [from_dealer, dealer] = connect([Party::Dealer, Party::Provider], &self.interceptor);
+        let orders = Masks::new(Party::Provider, &Arc::new(Ring), &terms.blueprint, &seed);
+
+        let seeds = Seeds { provider: seed.clone(), agent: secrets.seed.clone() };
+        let (masked, device) = (Arc::clone(&self.masked), Arc::clone(&self.dealer_device));
+        let link = Arc::clone(&from_dealer);
+        std::thread::spawn(move || masked.deal(&link, &seeds, &*device, &|_| Ok(())));
+
+        let meeting = Meeting { agent, dealer, seed, public_key: secrets.public_key() };
+        let (provider, host) = (Arc::clone(&self.provider), OpenHouse(self.auditor.clone()));
+        std::thread::spawn(move || provider.serve(meeting, &host));
+
+        let agent = Agent::start(terms, to_provider, secrets, Arc::clone(&self.agent_device))?;
+        Ok(Trial { agent, dealer: from_dealer, provider: orders })
+    }
+}
+
+impl Trial {
+    /// [`Agent::begin`], greedily.
+    pub fn begin(&mut self, prompt: &[u32]) -> Result<Outcome> {
+        self.predict(|agent, choose, watch| agent.begin(prompt, choose, watch))
+    }
+
+    /// [`Agent::step`], greedily.
+    pub fn step(&mut self, token: u32) -> Result<Outcome> {
+        self.predict(|agent, choose, watch| agent.step(token, choose, watch))
+    }
+
+    fn predict(
+        &mut self,
+        call: impl FnOnce(&mut Agent, crate::Choose<'_>, crate::Watch<'_>) -> Result<u32>,
+    ) -> Result<Outcome> {
+        let mut shown = Vec::new();
+        let mut greedy = |logits: &[f32]| {
+            shown = logits.to_vec();
+            (0..logits.len()).max_by(|&a, &b| logits[a].total_cmp(&logits[b])).unwrap_or(0)
+        };
+        let token = call(&mut self.agent, &mut greedy, &mut |_| ControlFlow::Continue(()))?;
+        self.provider.counters[Supply::Prediction] = self.agent.predictions() - 1;
+        let widths = [shown.len()];
+        let shuffle = self.provider.shuffle(Op::Prediction.at(0), 1, &widths)?;
+        Ok(Outcome { token, logits: shuffle.undo(&Rows::new(shown, &widths)).values().to_vec() })
+    }
+}
+
+/// The two ends of a link, for these two parties.
+pub fn connect(parties: [Party; 2], interceptor: &Option<Arc<Interceptor>>) -> [Arc<Link>; 2] {
+    let mailboxes = [Mailbox::new(parties[1]), Mailbox::new(parties[0])];
+    [0, 1].map(|end| {
+        let (to, mailbox) = (parties[1 - end], Arc::clone(&mailboxes[1 - end]));
+        let post =
+            Post { to, mailbox, interceptor: interceptor.clone(), queue: Default::default() };
+        Link::new(post, Arc::clone(&mailboxes[end]))
+    })
+}
+
+/// Puts frames straight into the peer's mailbox.
+struct Post {
+    to: Party,
+    mailbox: Arc<Mailbox>,
+    interceptor: Option<Arc<Interceptor>>,
+    /// A mailbox wakes one waiting carrier, so senders take turns.
+    queue: std::sync::Mutex<()>,
+}
+
+impl Carrier for Post {
+    fn send(&self, frames: Vec<Vec<u8>>) -> Result<()> {
+        let _turn = crate::lock(&self.queue);
+        let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+        for mut frame in frames {
+            while self.mailbox.poll_room(&mut Context::from_waker(&waker)).is_pending() {
+                std::thread::park();
+            }
+            if let Some(interceptor) = &self.interceptor {
+                interceptor(self.mailbox.sender(), self.to, &mut frame);
+            }
+            self.mailbox.deliver(frame.into())?;
+        }
+        Ok(())
+    }
+
+    fn close(&self, farewell: Option<Vec<u8>>) {
+        farewell.into_iter().for_each(|frame| drop(self.mailbox.deliver(frame.into())));
+        self.mailbox.fail(Error::new(self.mailbox.sender(), ErrorKind::Unreachable, "it hung up"));
+    }
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+/// A host that refuses nothing.
+struct OpenHouse(Option<Arc<Auditor>>);
+
+impl Host for OpenHouse {
+    fn admit(&self, _: Pass) -> Result<()> {
+        Ok(())
+    }
+
+    fn idle(&self, _: Duration, _: Duration) -> Result<()> {
+        Ok(())
+    }
+
+    fn auditor(&self) -> Option<&Auditor> {
+        self.0.as_deref()
+    }
+}
+
+/// So many bytes, aligned as words.
+struct Aligned(Vec<u64>, usize);
+
+impl AsRef<[u8]> for Aligned {
+    fn as_ref(&self) -> &[u8] {
+        &bytemuck::cast_slice(&self.0)[..self.1]
+    }
+}
