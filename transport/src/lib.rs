@@ -1,1 +1,52 @@
 //! Websocket links between the parties.
+//!
+//! Sockets are served by a small runtime of this crate's own, and every call here blocks: the
+//! protocol runs on plain threads, which must be outside any async runtime.
+
+mod dial;
+mod endpoint;
+mod listen;
+mod lobby;
+mod network;
+pub mod private;
+mod seats;
+mod socket;
+mod tls;
+
+use std::sync::LazyLock;
+
+pub use dial::Dialer;
+pub use endpoint::Endpoint;
+pub use listen::{Listener, Service, Serving};
+pub use network::Network;
+use prometheus_client::registry::{Metric, Registry};
+pub use seats::{Seat, Seats};
+pub use socket::SILENCE;
+pub use tls::Identity;
+use tokio::runtime::{Builder, Runtime};
+
+/// Its threads only move bytes, so a few are enough.
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(4));
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(threads).thread_name("sockets").enable_all();
+    builder.build().expect("a process that has just started can make a thread")
+});
+
+/// A new metric in a [`Service`]'s registry.
+pub fn metric<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+/// Gives freed memory back to the system. A session frees its stock in many pieces, which glibc's
+/// allocator would otherwise keep.
+pub fn release_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    #[allow(unsafe_code)]
+    // SAFETY: the call takes no pointers, and glibc allows it from any thread at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

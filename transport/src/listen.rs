@@ -1,0 +1,227 @@
+//! The HTTP face of provider and dealer: the websocket at `/`, `/healthz` and `/metrics`.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
+use axum::extract::{Extension, State};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use party_core::link::{Link, Mailbox};
+use party_core::wire::{Frame, LARGEST_FRAME, Lane, greeting};
+use party_core::{Error, ErrorKind, Party, Result};
+use prometheus_client::registry::Registry;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::task::JoinHandle;
+use tokio_rustls::TlsAcceptor;
+use tower_http::limit::RequestBodyLimitLayer;
+use tower_http::set_header::SetResponseHeaderLayer;
+
+use crate::lobby::Lobby;
+use crate::socket::{self, READ_BUFFER, broken};
+use crate::{Identity, RUNTIME, Seats};
+
+/// The most open links, each of which has a thread.
+const MOST_LINKS: usize = 1024;
+const LONGEST_HEADERS: usize = 16 << 10;
+const METRICS_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// A party that takes calls.
+pub trait Service: Send + Sync + 'static {
+    /// Who it is.
+    const PARTY: Party;
+    /// Who may call.
+    const CALLERS: &[Party];
+
+    /// Whether it can serve, or else why not.
+    fn health(&self) -> Result<()>;
+
+    /// Its metrics, brought up to date.
+    fn metrics(&self) -> &Registry;
+
+    /// Serves one link on a thread of its own. The link's first flight is whole, and has arrived.
+    /// The caller is told of an error.
+    fn handle(&self, link: &Arc<Link>, from: IpAddr) -> Result<()>;
+}
+
+/// A bound port that is not yet served.
+pub struct Listener {
+    tcp: std::net::TcpListener,
+    address: SocketAddr,
+    tls: Option<TlsAcceptor>,
+}
+
+/// A service at work.
+pub struct Serving {
+    accepting: JoinHandle<()>,
+    links: Arc<Seats<()>>,
+}
+
+impl Listener {
+    /// Binds `address`. Off loopback it needs an identity, unless it is told to be `insecure`.
+    pub fn bind(
+        address: SocketAddr,
+        identity: Option<&Identity>,
+        insecure: bool,
+    ) -> io::Result<Self> {
+        if identity.is_none() && !address.ip().is_loopback() && !insecure {
+            return Err(io::Error::other(format!(
+                "{address} is not a loopback address, so it needs --tls-cert and --tls-key; \
+                 behind a proxy that ends TLS, pass --insecure-no-tls"
+            )));
+        }
+        let tls = identity.map(Identity::acceptor).transpose()?;
+        let tcp = std::net::TcpListener::bind(address)
+            .map_err(|error| io::Error::other(format!("cannot listen on {address}: {error}")))?;
+        tcp.set_nonblocking(true)?;
+        Ok(Self { address: tcp.local_addr()?, tcp, tls })
+    }
+
+    /// Whether only this machine can connect.
+    pub fn is_loopback(&self) -> bool {
+        self.address.ip().is_loopback()
+    }
+
+    /// The URL that leads here.
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.tls.is_some() { "wss" } else { "ws" }, self.address)
+    }
+
+    /// Starts taking calls.
+    pub fn serve<S: Service>(self, service: Arc<S>) -> io::Result<Serving> {
+        let _context = RUNTIME.enter();
+        let (tcp, tls) = (TcpListener::from_std(self.tcp)?, self.tls);
+        let links = Arc::new(Seats::new(MOST_LINKS, MOST_LINKS));
+        let door = Arc::new(Door { service, links: Arc::clone(&links), lobby: Lobby::default() });
+        let no_store = HeaderValue::from_static("no-store");
+        let router = Router::new()
+            .route("/", get(upgrade))
+            .route("/healthz", get(health))
+            .route("/metrics", get(metrics))
+            .layer(RequestBodyLimitLayer::new(0))
+            .layer(SetResponseHeaderLayer::overriding(header::CACHE_CONTROL, no_store))
+            .with_state(Arc::clone(&door));
+        let accepting = RUNTIME.spawn(async move {
+            loop {
+                let Ok((stream, from)) = tcp.accept().await else {
+                    // Out of descriptors, most likely. The lobby's deadline will free some.
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    continue;
+                };
+                let (router, tls) = (router.clone().layer(Extension(from.ip())), tls.clone());
+                door.lobby.enter(async move {
+                    stream.set_nodelay(true)?;
+                    match tls {
+                        Some(tls) => speak_http(tls.accept(stream).await?, router).await,
+                        None => speak_http(stream, router).await,
+                    }
+                });
+            }
+        });
+        Ok(Serving { accepting, links })
+    }
+}
+
+impl Serving {
+    /// Closes the port, and waits up to `patience` for open links to end. Returns how many have not.
+    pub fn drain(self, patience: Duration) -> usize {
+        const TICK: Duration = Duration::from_millis(50);
+        self.accepting.abort();
+        let began = Instant::now();
+        while self.links.taken() > 0 && began.elapsed() < patience {
+            std::thread::sleep(TICK);
+        }
+        // The last farewells are still being written.
+        std::thread::sleep(TICK);
+        self.links.taken()
+    }
+}
+
+struct Door<S> {
+    service: Arc<S>,
+    links: Arc<Seats<()>>,
+    lobby: Lobby,
+}
+
+async fn speak_http(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    router: Router,
+) -> io::Result<()> {
+    let connection = http1::Builder::new()
+        .max_buf_size(LONGEST_HEADERS)
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router));
+    connection.with_upgrades().await.map_err(io::Error::other)
+}
+
+async fn health<S: Service>(State(door): State<Arc<Door<S>>>) -> (StatusCode, String) {
+    match door.service.health() {
+        Ok(()) => (StatusCode::OK, "ok\n".into()),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, format!("{error}\n")),
+    }
+}
+
+async fn metrics<S: Service>(State(door): State<Arc<Door<S>>>) -> Response {
+    let mut text = String::new();
+    match prometheus_client::encoding::text::encode(&mut text, door.service.metrics()) {
+        Ok(()) => ([(header::CONTENT_TYPE, METRICS_TYPE)], text).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
+}
+
+async fn upgrade<S: Service>(
+    State(door): State<Arc<Door<S>>>,
+    Extension(from): Extension<IpAddr>,
+    headers: HeaderMap,
+    upgrade: WebSocketUpgrade,
+) -> Response {
+    // Browsers alone send this. A web page must not reach a service that trusts loopback.
+    if headers.contains_key(header::ORIGIN) {
+        return (StatusCode::FORBIDDEN, "this service is not for web pages\n").into_response();
+    }
+    upgrade
+        .read_buffer_size(READ_BUFFER)
+        .max_frame_size(LARGEST_FRAME)
+        .max_message_size(LARGEST_FRAME)
+        .on_upgrade(
+            move |socket| async move { door.lobby.enter(Arc::clone(&door).admit(socket, from)) },
+        )
+}
+
+impl<S: Service> Door<S> {
+    /// Greets the caller and waits for its first flight. Only then does it get a thread.
+    async fn admit(self: Arc<Self>, mut socket: WebSocket, from: IpAddr) -> Result<()> {
+        let caller = S::CALLERS[0];
+        let hello = Message::binary(greeting::encode(S::PARTY));
+        socket.send(hello).await.map_err(|error| broken(caller, error))?;
+        let caller = greeting::decode(&socket::receive(&mut socket, caller).await?, S::CALLERS)
+            .inspect_err(|error| tracing::info!(%error, "turned a caller away"))?;
+        let first = socket::receive(&mut socket, caller).await?;
+        let mailbox = Mailbox::new(caller);
+        let seat = match Frame::decode(first.clone(), caller) {
+            Ok(Frame::Piece { lane: Lane::Online, last: true, .. }) => {
+                mailbox.deliver(first)?;
+                self.links.take(()).map_err(|most| busy(S::PARTY, format!("{most} links are open")))
+            }
+            _ => Err(Error::protocol(caller, "its first frame is not a whole request")),
+        };
+        let link = socket::link(socket, mailbox);
+        let seat = seat.inspect_err(|error| link.close(Some(error)))?;
+        let thread = std::thread::Builder::new().name("link".into()).spawn(move || {
+            link.close(self.service.handle(&link, from).err().as_ref());
+            drop((link, seat));
+        });
+        thread.map(drop).map_err(|error| busy(S::PARTY, error.to_string()))
+    }
+}
+
+fn busy(party: Party, detail: String) -> Error {
+    Error::new(party, ErrorKind::Busy, detail)
+}
