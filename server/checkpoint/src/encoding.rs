@@ -211,3 +211,29 @@ fn fill(out: &mut [f32], q: &[u8], value: impl Fn(f32) -> f32) {
 fn half_at(block: &[u8], at: usize) -> f32 {
     f16::from_le_bytes([block[at], block[at + 1]]).to_f32()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use crate::file::ModelFile;
+    use crate::format::gguf;
+
+    #[test]
+    fn every_encoding_decodes_as_the_python_package_does() {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../assets/encodings/blocks.gguf");
+        let (_, tensors) = gguf::read(&ModelFile::open(&path).unwrap()).unwrap();
+        assert_eq!(tensors.len(), 2 * 13);
+        for [encoded, expected] in tensors.as_chunks().0 {
+            assert_eq!(expected.name, format!("{}.expected", encoded.name));
+            for rows in [0..3, 1..2] {
+                let [found, wanted] = [encoded, expected].map(|tensor| {
+                    let mut values = vec![0.0; rows.len() * 512];
+                    tensor.read(rows.clone(), &mut values).unwrap();
+                    values
+                });
+                assert!(found == wanted, "{} differs in rows {rows:?}", encoded.name);
+            }
+        }
+    }
+}

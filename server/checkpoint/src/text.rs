@@ -4,7 +4,7 @@ use permllm_model::ModelError;
 
 use crate::{Context, Result};
 
-/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns CRLF into LF.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and turns CRLF and CR into LF.
 ///
 /// An error never quotes the text, which may be a prompt.
 pub fn decode_text(bytes: &[u8]) -> Result<String, ModelError> {
@@ -14,8 +14,7 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, ModelError> {
         }
         [0xFF, 0xFE, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xFE, 0xFF, ..] => utf16(bytes, u16::from_be_bytes)?,
-        // UTF-8 text has no zero bytes. In UTF-16, each ASCII character's high byte is one.
-        _ if !bytes.contains(&0) => {
+        _ if !looks_like_utf16(bytes) => {
             str::from_utf8(bytes).context("the text is neither UTF-8 nor UTF-16")?.to_owned()
         }
         _ if ascii_units(bytes, u16::from_le_bytes) >= ascii_units(bytes, u16::from_be_bytes) => {
@@ -26,7 +25,14 @@ pub fn decode_text(bytes: &[u8]) -> Result<String, ModelError> {
     if text.contains('\0') {
         refuse!("the text holds a zero character, so it is neither UTF-8 nor UTF-16");
     }
-    Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n"))
+    Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// In UTF-16 each ASCII character has a zero byte, and JSON starts with one such. A zero later on
+/// in sound UTF-8 is a stray.
+fn looks_like_utf16(bytes: &[u8]) -> bool {
+    let first_zero = bytes.iter().position(|&byte| byte == 0);
+    first_zero.is_some_and(|at| at < 2 || str::from_utf8(bytes).is_err())
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {

@@ -1,14 +1,13 @@
-//! A folder's tokenizer, chat template, stop tokens and suggested sampling.
+//! A folder's chat template, special tokens, stop tokens and suggested sampling.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 
 use permllm_model::Card;
 use permllm_model::card::Tokenizer;
-use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::folder_name;
+use super::tokenizer::{self, AddedToken};
 use crate::file::{ModelFile, is_listed};
 use crate::settings::Settings;
 use crate::{Context, Result};
@@ -17,7 +16,6 @@ pub const GENERATION: &str = "generation_config.json";
 pub const SPECIAL_TOKENS: &str = "special_tokens_map.json";
 pub const TEMPLATE: &str = "chat_template.jinja";
 pub const TEMPLATE_JSON: &str = "chat_template.json";
-pub const TOKENIZER: &str = "tokenizer.json";
 pub const TOKENIZER_CONFIG: &str = "tokenizer_config.json";
 
 /// The special tokens that transformers gives to a template.
@@ -49,17 +47,21 @@ const RULES: [&str; 16] = [
 
 pub fn read(folder: &Path, config: &Settings, vocabulary: usize) -> Result<Card> {
     let options = Settings::read_optional(&folder.join(TOKENIZER_CONFIG))?;
-    let (tokenizer, added) = tokenizer(folder, &options)?;
+    let (tokenizer, added) = tokenizer::read(folder, &options, vocabulary)?;
     let special_tokens = special_tokens(folder, &options)?;
     let generation = Generation::read(folder, config, vocabulary)?;
-    let mut card = generation.card(folder_name(folder), Tokenizer::Json(tokenizer));
+    let mut card = generation.card(folder_name(folder), tokenizer);
     if card.stop_tokens.is_empty() {
         let end = special_tokens.iter().find(|(variable, _)| variable == "eos_token");
         let end = end.and_then(|(_, end)| added.iter().find(|token| token.content == *end));
         let id = end.map(|token| token.id).filter(|&id| (id as usize) < vocabulary);
         card.stop_tokens.extend(id);
     }
-    Ok(Card { template: Some(template(folder, &options)?), special_tokens, ..card })
+    let template = template(folder, &options)?;
+    if template.trim().is_empty() {
+        refuse!("the chat template is empty");
+    }
+    Ok(Card { template: Some(template), special_tokens, ..card })
 }
 
 /// How the model's makers would have it decode.
@@ -107,46 +109,6 @@ impl Generation {
         let (template, special_tokens) = (None, Vec::new());
         Card { name, tokenizer, template, special_tokens, stop_tokens, temperature, top_p, top_k }
     }
-}
-
-#[derive(Default, Deserialize, Serialize)]
-#[serde(default)]
-struct AddedToken {
-    id: u32,
-    content: String,
-    single_word: bool,
-    lstrip: bool,
-    rstrip: bool,
-    normalized: bool,
-    special: bool,
-}
-
-/// The text of `tokenizer.json`, with any tokens that only its config adds, and all added tokens.
-fn tokenizer(folder: &Path, options: &Settings) -> Result<(String, Vec<AddedToken>)> {
-    #[derive(Deserialize)]
-    struct Outline {
-        #[serde(default)]
-        added_tokens: Vec<AddedToken>,
-        #[serde(rename = "model")]
-        _model: serde::de::IgnoredAny,
-    }
-    let invalid = format!("{TOKENIZER} is not a tokenizer");
-    let text = ModelFile::open(&folder.join(TOKENIZER))?.text()?;
-    let mut added = serde_json::from_str::<Outline>(&text).context(&invalid)?.added_tokens;
-
-    let listed = added.len();
-    for (id, token) in options.or("added_tokens_decoder", BTreeMap::<u32, AddedToken>::new())? {
-        if added[..listed].iter().all(|known| known.id != id && known.content != token.content) {
-            added.push(AddedToken { id, ..token });
-        }
-    }
-    if added.len() == listed {
-        return Ok((text, added));
-    }
-    added.sort_by_key(|token| token.id);
-    let mut whole: Map<String, Value> = serde_json::from_str(&text).context(&invalid)?;
-    whole.insert("added_tokens".into(), serde_json::to_value(&added).context(&invalid)?);
-    Ok((Value::Object(whole).to_string(), added))
 }
 
 fn special_tokens(folder: &Path, options: &Settings) -> Result<Vec<(String, String)>> {

@@ -125,7 +125,6 @@ fn check_options(config: &Settings) -> Result<()> {
 fn complete_pieces(mut model: Vec<u8>) -> Result<Vec<u8>> {
     const SPECIAL: [&str; 8] =
         ["[MASK]", "[gMASK]", "[sMASK]", "<unused_0>", "<sop>", "<eop>", "<ENC>", "<dBLOCK>"];
-    const CONTROL: u8 = 3;
     const USER_DEFINED: u8 = 4;
     const BYTE: u8 = 6;
     /// `trainer_spec { byte_fallback: true }`.
@@ -138,7 +137,7 @@ fn complete_pieces(mut model: Vec<u8>) -> Result<Vec<u8>> {
     if has("[gMASK]") {
         return Ok(model);
     }
-    let pieces = (SPECIAL.map(|piece| (piece.to_owned(), CONTROL)).into_iter())
+    let pieces = (SPECIAL.map(|piece| (piece.to_owned(), USER_DEFINED)).into_iter())
         .chain([("<|tab|>".to_owned(), USER_DEFINED)])
         .chain((2..=80).map(|length| (format!("<|blank_{length}|>"), USER_DEFINED)))
         .chain((0..=u8::MAX).map(|byte| (format!("<0x{byte:02X}>"), BYTE)));

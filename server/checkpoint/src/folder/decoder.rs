@@ -139,7 +139,6 @@ impl Family {
     fn check_attention(self, config: &Settings, shape: &Shape) -> Result<()> {
         config.forbid(&[
             ("attention_chunk_size", "chunked attention"),
-            ("dual_chunk_attention_config", "chunked attention"),
             ("per_layer_config", "layers that differ"),
         ])?;
         if !config.or("is_causal", true)? {

@@ -5,6 +5,7 @@ mod chatglm;
 mod decoder;
 mod rope;
 pub mod shards;
+mod tokenizer;
 
 use std::fs;
 use std::path::Path;
@@ -18,18 +19,6 @@ use crate::{Context, Model, Result, gguf};
 
 pub const CONFIG: &str = "config.json";
 const ADAPTER: &str = "adapter_config.json";
-
-/// Every file that is read if it is there, besides [`CONFIG`] and the weights.
-pub const SIDE_FILES: [&str; 8] = [
-    ADAPTER,
-    card::GENERATION,
-    card::SPECIAL_TOKENS,
-    card::TEMPLATE,
-    card::TEMPLATE_JSON,
-    card::TOKENIZER,
-    card::TOKENIZER_CONFIG,
-    chatglm::TOKENIZER,
-];
 
 pub fn open(folder: &Path) -> Result<Model> {
     let entries = fs::read_dir(folder).context("cannot list the folder")?;
@@ -64,6 +53,25 @@ pub fn describe(config: &Settings) -> Result<(Shape, Layout)> {
         chatglm::MODEL_TYPE => chatglm::describe(config),
         other => decoder::describe(other, config),
     }
+}
+
+/// Which of a folder's files are read, besides [`CONFIG`] and the weights.
+pub fn side_files(names: &[String]) -> Vec<String> {
+    let listed = |name: &&str| names.iter().any(|listed| listed == name);
+    let mut wanted = vec![
+        ADAPTER,
+        card::GENERATION,
+        card::SPECIAL_TOKENS,
+        card::TEMPLATE,
+        card::TEMPLATE_JSON,
+        card::TOKENIZER_CONFIG,
+        chatglm::TOKENIZER,
+        tokenizer::WHOLE,
+    ];
+    if !listed(&tokenizer::WHOLE) {
+        wanted.extend(tokenizer::PARTS);
+    }
+    wanted.into_iter().filter(listed).map(str::to_owned).collect()
 }
 
 /// The GGUF model among a folder's files, if it has one and no other weights.

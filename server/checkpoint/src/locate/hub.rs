@@ -9,7 +9,7 @@ use hf_hub::api::RepoInfo;
 use hf_hub::api::sync::{Api, ApiBuilder};
 use hf_hub::{Cache, Repo, RepoType};
 
-use crate::folder::{self, CONFIG, SIDE_FILES, shards};
+use crate::folder::{self, CONFIG, shards};
 use crate::settings::Settings;
 use crate::{Context, Result, gguf};
 
@@ -55,7 +55,7 @@ pub fn fetch(name: &str, progress: bool) -> Result<PathBuf> {
     } else {
         // An unsupported model is refused before its weights are fetched.
         folder::describe(&Settings::read(&get(CONFIG)?)?)?;
-        let side_files = names.iter().filter(|name| SIDE_FILES.contains(&name.as_str())).cloned();
+        let side_files = folder::side_files(&names).into_iter();
         let weights = shards::weight_files(&get(shards::entry_point(&names)?)?)?;
         side_files.chain(weights).try_for_each(|name| get(&name).map(drop))?;
     }
