@@ -1,0 +1,193 @@
+//! Every fixture against the outputs of an independent implementation.
+
+use std::ops::Range;
+use std::path::Path;
+use std::{env, fs};
+
+use permllm_checkpoint::{Model, open};
+use permllm_model::{Checkpoint, ModelError, Op, Shape, Tensor};
+use serde::Deserialize;
+
+use crate::scratch::{asset, load};
+
+pub const FIXTURES: [&str; 11] = [
+    "tiny-chatglm",
+    "tiny-glm",
+    "tiny-glm4",
+    "tiny-llama",
+    "tiny-qwen2",
+    "tiny-qwen3",
+    "tiny-massive",
+    "tiny-key-bias",
+    "tiny-llama-gguf",
+    "tiny-qwen2-gguf",
+    "tiny-qwen3-gguf",
+];
+
+/// Float32 against float32. The expected values are rounded to four places.
+pub const EXACT: f32 = 1e-3;
+
+/// What private inference is allowed, and so what a fault must exceed to be caught there.
+const PRIVATE: f32 = 0.02;
+
+#[test]
+fn every_fixture_gives_its_expected_outputs() {
+    for fixture in FIXTURES {
+        let error = worst_error(&open(&asset(fixture)).unwrap(), fixture);
+        println!("{fixture}: off by {error}");
+        assert!(error < EXACT, "{fixture} is off by {error}");
+    }
+}
+
+#[test]
+fn the_default_model_gives_its_expected_outputs() {
+    let Some(path) = env::var_os("PERMLLM_TEST_MODEL") else {
+        return crate::fetching::skip("PERMLLM_TEST_MODEL does not name the default model");
+    };
+    let model = open(Path::new(&path)).unwrap();
+    assert_eq!(model.card.name, "SmolLM2-135M-Instruct");
+    assert_eq!(model.card.stop_tokens, [2]);
+    let error = worst_error(&model, "smollm2");
+    println!("smollm2: off by {error}");
+    assert!(error < EXACT, "it is off by {error}");
+}
+
+#[test]
+fn a_wrong_rotary_pairing_or_frequency_is_caught() {
+    for fixture in FIXTURES {
+        assert_caught(fixture, "the other pairing", None, |shape| {
+            let (count, neighbours) = (shape.rotary.len(), shape.rotary[0].second == 1);
+            for (i, pair) in shape.rotary.iter_mut().enumerate() {
+                (pair.first, pair.second) =
+                    if neighbours { (i, i + count) } else { (2 * i, 2 * i + 1) };
+            }
+        });
+        assert_caught(fixture, "other frequencies", None, |shape| {
+            shape.rotary.iter_mut().skip(1).for_each(|pair| pair.frequency *= 2.0);
+        });
+    }
+}
+
+#[test]
+fn a_dropped_bias_or_norm_weight_is_caught() {
+    use Tensor::*;
+    let norms = [AttentionNorm, MlpNorm, FinalNorm, QueryNorm, KeyNorm];
+    let norms = [&norms[..], &[AttentionBranchNorm, MlpBranchNorm]].concat();
+    let mut biases = 0;
+    for fixture in FIXTURES {
+        let weights = open(&asset(fixture)).unwrap().weights;
+        for &tensor in norms.iter().chain(&[Qkv, Output, Up, Down]) {
+            let Ok(bias) = weights.bias(tensor, 0) else { continue };
+            if bias.is_some() {
+                assert_caught(fixture, "no bias", Some(Fault::Bias(tensor)), |_| {});
+                biases += 1;
+            }
+            if norms.contains(&tensor) {
+                assert_caught(fixture, "no gain", Some(Fault::Gain(tensor)), |_| {});
+            }
+        }
+    }
+    // Seven in ChatGLM, four in the Llama, and one in each GLM-4 and Qwen2.
+    assert_eq!(biases, 16);
+}
+
+#[test]
+fn the_extreme_fixtures_are_extreme() {
+    let mut massive = load(&open(&asset("tiny-massive")).unwrap()).unwrap();
+    let mut peak = 0.0;
+    let prompt = &expected("tiny-massive")[0].prompt_tokens;
+    let mut watch = |node, input: &permllm_model::Rows<f32>, _: &_| {
+        if node == Op::AttentionNorm.at(1) {
+            peak = largest(input.values().iter().copied());
+        }
+    };
+    massive.observe(0, prompt, &mut watch).unwrap();
+    assert!((90_000.0..110_000.0).contains(&peak), "the residual reaches {peak}");
+
+    let weights = open(&asset("tiny-key-bias")).unwrap().weights;
+    let bias = weights.bias(Tensor::Qkv, 1).unwrap().unwrap();
+    let keys = &bias[weights.shape().query_width()..][..weights.shape().key_width()];
+    assert_eq!(largest(keys.iter().copied()), 410.0);
+}
+
+#[derive(Deserialize)]
+struct Expected {
+    prompt_tokens: Vec<u32>,
+    tokens: Vec<u32>,
+    logprobs: Vec<f32>,
+    finish_reason: String,
+    #[serde(default)]
+    first_logits: Vec<f32>,
+    #[serde(default)]
+    last_logits: Vec<f32>,
+}
+
+fn expected(fixture: &str) -> Vec<Expected> {
+    let text = fs::read_to_string(asset(fixture).join("expected.jsonl")).unwrap();
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// The largest error in a logit or log-probability. A wrong token or stop counts as infinite.
+pub fn worst_error(model: &Model, fixture: &str) -> f32 {
+    let (mut plaintext, mut errors) = (load(model).unwrap(), Vec::new());
+    let difference = |a: &[f32], b: &[f32]| largest(a.iter().zip(b).map(|(a, b)| a - b));
+    for line in expected(fixture) {
+        let mut steps = vec![plaintext.begin(&line.prompt_tokens).unwrap()];
+        let fed = line.tokens.len() - usize::from(line.finish_reason == "length");
+        steps.extend(line.tokens[..fed].iter().map(|&token| plaintext.step(token).unwrap()));
+        errors.push(difference(&steps[0], &line.first_logits));
+        errors.push(difference(&steps[fed], &line.last_logits));
+        for (step, logits) in steps.iter().enumerate() {
+            let (token, top) = (0..).zip(logits).max_by(|a, b| a.1.total_cmp(b.1)).unwrap();
+            let logprob = -logits.iter().map(|x| f64::from(x - top).exp()).sum::<f64>().ln();
+            errors.push(match (line.tokens.get(step), model.card.stop_tokens.contains(&token)) {
+                (Some(&wanted), false) if wanted == token => logprob as f32 - line.logprobs[step],
+                (None, true) => 0.0,
+                _ => f32::INFINITY,
+            });
+        }
+    }
+    largest(errors.into_iter())
+}
+
+/// The largest magnitude. A NaN is larger than any.
+fn largest(values: impl Iterator<Item = f32>) -> f32 {
+    values.map(f32::abs).max_by(f32::total_cmp).unwrap_or(0.0)
+}
+
+#[track_caller]
+fn assert_caught(fixture: &str, what: &str, fault: Option<Fault>, change: impl Fn(&mut Shape)) {
+    let Model { weights: sound, card } = open(&asset(fixture)).unwrap();
+    let mut shape = sound.shape().clone();
+    change(&mut shape);
+    let weights = Box::new(Faulty { sound, shape, fault });
+    let error = worst_error(&Model { weights, card }, fixture);
+    assert!(error > 2.0 * PRIVATE, "{fixture} with {what} ({fault:?}) is off by only {error}");
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    Bias(Tensor),
+    Gain(Tensor),
+}
+
+struct Faulty {
+    sound: Box<dyn Checkpoint>,
+    shape: Shape,
+    fault: Option<Fault>,
+}
+
+impl Checkpoint for Faulty {
+    fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
+    fn rows(&self, tensor: Tensor, at: usize, rows: Range<usize>) -> Result<Vec<f32>, ModelError> {
+        let values = self.sound.rows(tensor, at, rows)?;
+        Ok(if self.fault == Some(Fault::Gain(tensor)) { vec![1.0; values.len()] } else { values })
+    }
+
+    fn bias(&self, tensor: Tensor, layer: usize) -> Result<Option<Vec<f32>>, ModelError> {
+        Ok(self.sound.bias(tensor, layer)?.filter(|_| self.fault != Some(Fault::Bias(tensor))))
+    }
+}
