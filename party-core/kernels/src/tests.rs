@@ -26,7 +26,7 @@ const SHAPES: [(usize, usize, usize); 16] = [
     (1, 1, 1),
     (3, 7, 2),
     (5, 31, 3),
-    (4, 32, 4),
+    (4, 32, 6),
     (17, 33, 5),
     (33, 63, 16),
     (31, 64, 17),
@@ -38,7 +38,7 @@ const SHAPES: [(usize, usize, usize); 16] = [
     (9, 2049, 1),
     (37, 4111, 19),
     (1031, 70, 2),
-    (3, 70_001, 4),
+    (3, 70_001, 6),
 ];
 
 /// Values whose limbs are all at one end of their range, under each device's way of splitting.
@@ -165,7 +165,7 @@ fn a_generated_matrix_is_made_once_in_small_tiles() {
             tile.fill(3);
         };
         let w = Matrix { rows, columns, source: Source::Generated(&fill) };
-        assert_eq!(device.ring_product(w, &vec![5; 4 * columns]).unwrap(), [15 * 2048; 4096]);
+        assert_eq!(device.ring_product(w, &vec![5; 8 * columns]).unwrap(), [15 * 2048; 8 * 1024]);
         assert_eq!(made.into_inner(), rows * columns);
     }
 }

@@ -6,17 +6,23 @@ use crate::simd::{Element, Simd, lanes, prefetch, registers_of};
 /// The vectors, as they came.
 pub(super) struct Dots<'a, T>(pub &'a [T]);
 
-impl<T: Element> Kernel for Dots<'_, T> {
+impl<S: Simd, T: Element> Kernel<S> for Dots<'_, T> {
     type Weight = T;
     type Sum = T;
 
     #[inline(always)]
-    fn multiply<S: Simd, const R: usize, const V: usize>(
+    fn multiply<const R: usize, const V: usize>(
         &self,
         simd: S,
         block: &Block<'_, T, R>,
     ) -> [[T; V]; R] {
-        dots(simd, block.rows, block.vectors(self.0), Some(block.ahead))
+        // Later vectors find the rows in the cache.
+        dots(
+            simd,
+            block.rows,
+            block.vectors(self.0),
+            (block.first_vector == 0).then_some(block.ahead),
+        )
     }
 }
 

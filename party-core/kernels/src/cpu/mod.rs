@@ -6,14 +6,15 @@
 #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
 mod amx;
 pub(crate) mod dots;
-mod mantissa;
+#[cfg(target_arch = "x86_64")]
+mod limbs;
 mod sweep;
 mod tiles;
 mod winograd;
 
 use std::sync::Arc;
 
-use self::{dots::Dots, mantissa::Limbs, sweep::sweep, tiles::Tiling, winograd::Winograd};
+use self::{dots::Dots, sweep::sweep, tiles::Tiling, winograd::Winograd};
 #[cfg(target_arch = "x86_64")]
 use crate::simd::{Avx2, Avx512};
 use crate::{
@@ -24,7 +25,7 @@ use crate::{
 
 /// A device for each kernel set that this processor runs, the fastest first.
 pub(crate) fn kernel_sets(pool: &'static Pool) -> Vec<Arc<dyn Device>> {
-    fn device(simd: impl Simd, pool: &'static Pool) -> Arc<dyn Device> {
+    fn device(simd: impl Mantissas, pool: &'static Pool) -> Arc<dyn Device> {
         Arc::new(Cpu { simd, pool })
     }
     let sets = [
@@ -41,23 +42,43 @@ pub(crate) fn kernel_sets(pool: &'static Pool) -> Vec<Arc<dyn Device>> {
     sets.into_iter().flatten().collect()
 }
 
+/// An instruction set's way to multiply by mantissas.
+trait Mantissas: Simd {
+    fn product(self, tiling: &Tiling<'_, i16>, x: &[u64]) -> Vec<u64>;
+}
+
+/// Without 16-bit multiply-adds, limbs cost more than they save.
+impl Mantissas for Portable {
+    fn product(self, tiling: &Tiling<'_, i16>, x: &[u64]) -> Vec<u64> {
+        tiling.product(&|tile, sums| {
+            let rows = tile.values.chunks_exact(tile.columns);
+            for (row, sums) in rows.zip(sums.chunks_exact_mut(x.len() / tile.columns)) {
+                for (sum, x) in sums.iter_mut().zip(x.chunks_exact(tile.columns)) {
+                    *sum = add_mantissas(*sum, row, x);
+                }
+            }
+        })
+    }
+}
+
+/// `sum + row·x`, a column at a time.
+#[inline(never)]
+fn add_mantissas(sum: u64, row: &[i16], x: &[u64]) -> u64 {
+    row.iter().zip(x).fold(sum, |sum, (&w, &x)| sum.wrapping_add(x.wrapping_mul(w as u64)))
+}
+
 struct Cpu<S> {
     simd: S,
     pool: &'static Pool,
 }
 
-impl<S: Simd> Device for Cpu<S> {
+impl<S: Mantissas> Device for Cpu<S> {
     fn name(&self) -> String {
         S::NAME.into()
     }
 
     fn mantissa_product(&self, w: Matrix<'_, i16>, x: &[u64]) -> Result<Vec<u64>, DeviceError> {
-        let tiling = Tiling::new(self.pool, w, x)?;
-        let limbs = Limbs::new(self.simd, x, w.columns);
-        Ok(tiling.product(&|tile, sums| match S::ROOMY {
-            true => sweep::<_, _, 4, 1>(self.simd, &limbs, tile, sums),
-            false => sweep::<_, _, 2, 1>(self.simd, &limbs, tile, sums),
-        }))
+        Ok(self.simd.product(&Tiling::new(self.pool, w, x)?, x))
     }
 
     fn ring_product(&self, w: Matrix<'_, u64>, x: &[u64]) -> Result<Vec<u64>, DeviceError> {
@@ -78,9 +99,23 @@ impl<S: Simd> Device for Cpu<S> {
     }
 
     fn float_product(&self, w: Matrix<'_, f32>, x: &[f32]) -> Result<Vec<f32>, DeviceError> {
-        Ok(Tiling::new(self.pool, w, x)?.product(&|tile, sums| match S::ROOMY {
+        let tiling = Tiling::new(self.pool, w, x)?;
+        let mut buffer = Vec::new();
+        let x = if x.len() > w.columns { aligned(x, &mut buffer) } else { x };
+        Ok(tiling.product(&|tile, sums| match S::ROOMY {
             true => sweep::<_, _, 4, 4>(self.simd, &Dots(x), tile, sums),
             false => sweep::<_, _, 4, 2>(self.simd, &Dots(x), tile, sums),
         }))
     }
+}
+
+/// A copy of `x` that starts on a cache line. A batch of floats is bound by its loads, and one that
+/// straddles two lines costs double.
+fn aligned<'a>(x: &[f32], buffer: &'a mut Vec<f32>) -> &'a [f32] {
+    const LINE: usize = 16;
+    buffer.reserve_exact(LINE + x.len());
+    let padding = buffer.as_ptr().align_offset(LINE * size_of::<f32>()).min(LINE);
+    buffer.resize(padding, 0.0);
+    buffer.extend_from_slice(x);
+    &buffer[padding..]
 }

@@ -8,8 +8,8 @@ use crate::simd::{Element, Simd};
 /// A batch goes through a tile in spans of this many columns, so that the vectors in use stay in
 /// the first-level cache. Kernels may count on spans starting at its multiples.
 pub(super) const SPAN: usize = 1024;
-/// How far ahead of its use the matrix is fetched, at least, in bytes.
-const LOOKAHEAD: usize = 4096;
+/// How far ahead of its use the matrix is fetched, in bytes.
+const LOOKAHEAD: usize = 1024;
 
 /// `R` rows over a span of columns, to be multiplied by some consecutive vectors.
 pub(super) struct Block<'a, W, const R: usize> {
@@ -35,12 +35,12 @@ impl<W, const R: usize> Block<'_, W, R> {
 }
 
 /// A batch of vectors, in the form that a kernel multiplies by.
-pub(super) trait Kernel {
+pub(super) trait Kernel<S> {
     type Weight: Copy;
     type Sum: Element;
 
     /// The products of a block's `R` rows with `V` vectors.
-    fn multiply<S: Simd, const R: usize, const V: usize>(
+    fn multiply<const R: usize, const V: usize>(
         &self,
         simd: S,
         block: &Block<'_, Self::Weight, R>,
@@ -48,7 +48,7 @@ pub(super) trait Kernel {
 }
 
 /// Adds a tile's product with every vector to `sums`, by blocks of `R` rows and `V` vectors.
-pub(super) fn sweep<S: Simd, K: Kernel, const R: usize, const V: usize>(
+pub(super) fn sweep<S: Simd, K: Kernel<S>, const R: usize, const V: usize>(
     simd: S,
     kernel: &K,
     tile: Tile<'_, K::Weight>,
@@ -70,7 +70,10 @@ pub(super) fn sweep<S: Simd, K: Kernel, const R: usize, const V: usize>(
 }
 
 /// Takes `V` vectors down one span of all of a tile's rows.
-fn pass<S: Simd, K: Kernel, const R: usize, const V: usize>(
+///
+/// The tile is cut into `R` bands, and a block has a row of each. So memory is read as `R` long
+/// streams, which a core fetches faster than one stream or many short ones.
+fn pass<S: Simd, K: Kernel<S>, const R: usize, const V: usize>(
     simd: S,
     kernel: &K,
     tile: Tile<'_, K::Weight>,
@@ -80,19 +83,24 @@ fn pass<S: Simd, K: Kernel, const R: usize, const V: usize>(
 ) {
     let (height, columns) = (tile.rows(), tile.columns);
     let vectors = sums.len() / height;
-    let ahead = LOOKAHEAD.next_multiple_of(R * columns * size_of::<K::Weight>());
+    let band = height.div_ceil(R);
+    let ahead = if span.len() == columns { LOOKAHEAD } else { columns * size_of::<K::Weight>() };
     simd.enter(
         #[inline(always)]
         || {
-            for top in (0..height).step_by(R) {
-                // A short last block repeats its last row, and drops the repeats' results.
+            for top in 0..band {
+                // Where the bands run out, the last row stands in, and its results are dropped.
                 let mut rows = [tile.values; R];
                 for (r, row) in rows.iter_mut().enumerate() {
-                    *row = &tile.values[(top + r).min(height - 1) * columns..][span.clone()];
+                    *row = &tile.values[(top + r * band).min(height - 1) * columns..][span.clone()];
                 }
                 let block = Block { rows, span: span.clone(), columns, first_vector, ahead };
-                let products = kernel.multiply::<S, R, V>(simd, &block);
-                for (row, products) in (top..height).zip(products) {
+                let products = kernel.multiply::<R, V>(simd, &block);
+                for (r, products) in products.into_iter().enumerate() {
+                    let row = top + r * band;
+                    if row >= height {
+                        break;
+                    }
                     let sums = &mut sums[row * vectors + first_vector..][..V];
                     for (sum, product) in sums.iter_mut().zip(products) {
                         *sum = sum.plus(product);

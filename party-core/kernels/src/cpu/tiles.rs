@@ -10,7 +10,7 @@ use crate::{DeviceError, Matrix, Source, pool::Pool};
 /// Products of fewer multiplications than this are over before another thread could join.
 const SOLO: usize = 1 << 16;
 /// The smallest tile that is worth claiming, in bytes.
-const SMALL_TILE: usize = 16 << 10;
+const SMALL_TILE: usize = 32 << 10;
 /// A tile that stays in a core's own cache while each vector passes over it, in bytes.
 const CACHED_TILE: usize = 512 << 10;
 /// The rows over which a batch's cost of streaming its vectors is spread, however wide they are.
@@ -37,7 +37,7 @@ pub(super) type TileKernel<'a, W, X> = dyn Fn(Tile<'_, W>, &mut [X]) + Sync + 'a
 /// A product whose shapes have been checked.
 pub(super) struct Tiling<'a, W> {
     pool: &'a Pool,
-    w: Matrix<'a, W>,
+    pub w: Matrix<'a, W>,
     vectors: usize,
 }
 

@@ -42,12 +42,12 @@ impl<'a> Winograd<'a> {
     }
 }
 
-impl Kernel for Winograd<'_> {
+impl<S: Simd> Kernel<S> for Winograd<'_> {
     type Weight = u64;
     type Sum = u64;
 
     #[inline(always)]
-    fn multiply<S: Simd, const R: usize, const V: usize>(
+    fn multiply<const R: usize, const V: usize>(
         &self,
         simd: S,
         block: &Block<'_, u64, R>,

@@ -11,7 +11,7 @@ mod x86;
 use bytemuck::Pod;
 pub(crate) use portable::Portable;
 #[cfg(target_arch = "x86_64")]
-pub(crate) use x86::{Avx2, Avx512};
+pub(crate) use x86::{Avx2, Avx512, Pairs};
 
 /// An instruction set. Holding a value proves that the processor has it.
 pub(crate) trait Simd: Copy + Send + Sync + 'static {
@@ -44,16 +44,6 @@ pub(crate) trait Simd: Copy + Send + Sync + 'static {
     fn settle(self, sums: Self::Products) -> Self::Register;
     /// The sum of the 64-bit lanes.
     fn total(self, a: Self::Register) -> u64;
-
-    /// Adds to each 32-bit lane of `sums` two products of signed 16-bit lanes, wrapping.
-    fn mul_add_pairs(
-        self,
-        sums: Self::Register,
-        a: Self::Register,
-        b: Self::Register,
-    ) -> Self::Register;
-    /// The sum of each 64-bit lane's unsigned halves, shifted left.
-    fn widen(self, a: Self::Register, shift: u32) -> Self::Register;
 
     /// `sums + a·b` in float lanes.
     fn mul_add_floats(
@@ -98,17 +88,12 @@ pub(crate) fn prefetch<T>(place: *const T, ahead: usize) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch is a hint, which neither reads nor faults.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(address.cast());
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }
-
-/// A value on a cache line's boundary, so that no load of it straddles two lines.
-#[derive(Clone, Copy)]
-#[repr(C, align(64))]
-pub(crate) struct Aligned<T>(pub T);
 
 /// A number that is multiplied by its own kind: a ring element or a float.
 pub(crate) trait Element: Pod + Send + Sync {

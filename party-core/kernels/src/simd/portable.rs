@@ -65,20 +65,6 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
-    fn mul_add_pairs(self, sums: Words, a: Words, b: Words) -> Words {
-        let (sums, a, b): ([i32; 4], [i16; 8], [i16; 8]) = (cast(sums), cast(a), cast(b));
-        let product = |i: usize| i32::from(a[i]) * i32::from(b[i]);
-        cast::<[i32; 4], _>(from_fn(|i| {
-            sums[i].wrapping_add(product(2 * i).wrapping_add(product(2 * i + 1)))
-        }))
-    }
-
-    #[inline(always)]
-    fn widen(self, a: Words, shift: u32) -> Words {
-        a.map(|word| ((word >> 32) + (word & 0xffff_ffff)) << shift)
-    }
-
-    #[inline(always)]
     fn mul_add_floats(self, sums: Words, a: Words, b: Words) -> Words {
         let [sums, a, b]: [[f32; 4]; 3] = cast([sums, a, b]);
         cast::<[f32; 4], _>(from_fn(|i| sums[i] + a[i] * b[i]))

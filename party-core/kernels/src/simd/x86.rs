@@ -5,6 +5,19 @@ use std::{arch::x86_64::*, mem::transmute};
 
 use super::Simd;
 
+/// An instruction set with 16-bit multiply-adds.
+pub(crate) trait Pairs: Simd {
+    /// Adds to each 32-bit lane of `sums` two products of signed 16-bit lanes, wrapping.
+    fn mul_add_pairs(
+        self,
+        sums: Self::Register,
+        a: Self::Register,
+        b: Self::Register,
+    ) -> Self::Register;
+    /// The sum of each 64-bit lane's unsigned halves, shifted left.
+    fn widen(self, a: Self::Register, shift: u32) -> Self::Register;
+}
+
 /// Defines methods whose bodies use the intrinsics of `Self`'s instruction set.
 macro_rules! operations {
     ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty $body:block)*) => {$(
@@ -69,16 +82,6 @@ impl Simd for Avx2 {
             _mm_cvtsi128_si64(_mm_add_epi64(two, _mm_unpackhi_epi64(two, two))) as u64
         }
 
-        fn mul_add_pairs(sums: __m256i, a: __m256i, b: __m256i) -> __m256i {
-            _mm256_add_epi32(sums, _mm256_madd_epi16(a, b))
-        }
-
-        fn widen(a: __m256i, shift: u32) -> __m256i {
-            let low = _mm256_and_si256(a, _mm256_set1_epi64x(0xffff_ffff));
-            let sum = _mm256_add_epi64(low, _mm256_srli_epi64::<32>(a));
-            _mm256_sll_epi64(sum, _mm_cvtsi32_si128(shift as i32))
-        }
-
         fn mul_add_floats(sums: __m256i, a: __m256i, b: __m256i) -> __m256i {
             let (a, b) = (_mm256_castsi256_ps(a), _mm256_castsi256_ps(b));
             _mm256_castps_si256(_mm256_fmadd_ps(a, b, _mm256_castsi256_ps(sums)))
@@ -89,6 +92,20 @@ impl Simd for Avx2 {
             let four = _mm_add_ps(_mm256_castps256_ps128(a), _mm256_extractf128_ps::<1>(a));
             let two = _mm_add_ps(four, _mm_movehl_ps(four, four));
             _mm_cvtss_f32(_mm_add_ss(two, _mm_movehdup_ps(two)))
+        }
+    }
+}
+
+impl Pairs for Avx2 {
+    operations! {
+        fn mul_add_pairs(sums: __m256i, a: __m256i, b: __m256i) -> __m256i {
+            _mm256_add_epi32(sums, _mm256_madd_epi16(a, b))
+        }
+
+        fn widen(a: __m256i, shift: u32) -> __m256i {
+            let low = _mm256_and_si256(a, _mm256_set1_epi64x(0xffff_ffff));
+            let sum = _mm256_add_epi64(low, _mm256_srli_epi64::<32>(a));
+            _mm256_sll_epi64(sum, _mm_cvtsi32_si128(shift as i32))
         }
     }
 }
@@ -152,6 +169,15 @@ impl<const VNNI: bool> Simd for Avx512<VNNI> {
             _mm512_add_epi64(sums, _mm512_mullo_epi64(a, b))
         }
 
+        fn mul_add_floats(sums: __m512i, a: __m512i, b: __m512i) -> __m512i {
+            let (a, b) = (_mm512_castsi512_ps(a), _mm512_castsi512_ps(b));
+            _mm512_castps_si512(_mm512_fmadd_ps(a, b, _mm512_castsi512_ps(sums)))
+        }
+    }
+}
+
+impl<const VNNI: bool> Pairs for Avx512<VNNI> {
+    operations! {
         fn mul_add_pairs(sums: __m512i, a: __m512i, b: __m512i) -> __m512i {
             if VNNI {
                 _mm512_dpwssd_epi32(sums, a, b)
@@ -164,11 +190,6 @@ impl<const VNNI: bool> Simd for Avx512<VNNI> {
             let low = _mm512_and_si512(a, _mm512_set1_epi64(0xffff_ffff));
             let sum = _mm512_add_epi64(low, _mm512_srli_epi64::<32>(a));
             _mm512_sll_epi64(sum, _mm_cvtsi32_si128(shift as i32))
-        }
-
-        fn mul_add_floats(sums: __m512i, a: __m512i, b: __m512i) -> __m512i {
-            let (a, b) = (_mm512_castsi512_ps(a), _mm512_castsi512_ps(b));
-            _mm512_castps_si512(_mm512_fmadd_ps(a, b, _mm512_castsi512_ps(sums)))
         }
     }
 }

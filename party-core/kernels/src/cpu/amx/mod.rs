@@ -14,7 +14,11 @@
 mod planes;
 mod unit;
 
-use std::cell::RefCell;
+use std::{
+    arch::x86_64::{_MM_HINT_T1, _mm_prefetch},
+    cell::RefCell,
+    ops::Range,
+};
 
 use self::{
     planes::{STEP, Weight},
@@ -27,11 +31,11 @@ use super::{
 use crate::{
     Device, DeviceError, Matrix,
     pool::Pool,
-    simd::{Aligned, Avx512, Element, prefetch},
+    simd::{Avx512, Element},
 };
 
 /// The unit always multiplies by 16 vectors. For fewer than this, AVX-512 is faster.
-const MIN_VECTORS: usize = 4;
+const MIN_VECTORS: usize = 6;
 /// The rows that are multiplied at once: two planes' worth.
 const STRIP: usize = 2 * SIDE;
 /// The steps of columns that are summed in 32 bits.
@@ -111,7 +115,7 @@ impl Batch {
         let span = steps.div_ceil(steps.div_ceil(SPAN));
         let mut weights = WEIGHTS.take();
         weights.resize(SPAN * 8, [Plane::ZERO; 2]);
-        let mut diagonals = Aligned([[[0; SIDE]; STRIP]; 8]);
+        let mut diagonals = Diagonals([[[0; SIDE]; STRIP]; 8]);
 
         let strips = tile.values.chunks(STRIP * columns);
         for (strip, sums) in strips.zip(sums.chunks_mut(STRIP * vectors)) {
@@ -119,7 +123,8 @@ impl Batch {
                 let span = first..steps.min(first + span);
                 let weights = &mut weights[..span.len() * size_of::<W>()];
                 planes::of_weights(strip, columns, span.clone(), weights);
-                let mut upcoming = Upcoming::after(strip, columns, span.end, span.len());
+                let pauses = vectors.div_ceil(SIDE) * span.len() * Unit::pauses::<W>();
+                let mut upcoming = Upcoming::after(strip, columns, &span, pauses);
                 for (group, x) in self.planes.chunks_exact(steps).enumerate() {
                     let x = &x[span.clone()];
                     unit.multiply::<W>(weights, x, &mut diagonals, || upcoming.fetch());
@@ -161,42 +166,47 @@ fn add_diagonals(diagonals: &Diagonals, sums: &mut [u64], vectors: usize, first:
     }
 }
 
-/// The weights to be split next, which are fetched from memory while the unit is busy.
+/// The weights to be split next, which are fetched to the second-level cache while the unit works.
 struct Upcoming {
-    row: *const u8,
-    rows_left: usize,
+    /// The next cache line to ask for in the strip's first row.
+    column: *const u8,
+    end: *const u8,
+    row: usize,
     stride: usize,
-    offset: usize,
-    width: usize,
+    /// The number of times that [`Self::ROWS`] lines are asked for in each pause.
+    rate: usize,
 }
 
 impl Upcoming {
-    /// The `steps` steps of `strip` from step `next`, or else the start of the strip below.
-    fn after<W>(strip: &[W], columns: usize, next: usize, steps: usize) -> Self {
-        let start = if next * STEP < columns { next * STEP } else { strip.len() };
+    const ROWS: usize = 2;
+
+    /// What follows `span` in `strip`, or else starts the strip below, to be fetched over `pauses`.
+    fn after<W>(strip: &[W], columns: usize, span: &Range<usize>, pauses: usize) -> Self {
+        let start = if span.end * STEP < columns { span.end * STEP } else { strip.len() };
+        let column = strip.as_ptr().wrapping_add(start).cast::<u8>();
+        let lines = span.len() * size_of::<W>();
         Self {
-            row: strip.as_ptr().wrapping_add(start).cast(),
-            rows_left: STRIP,
+            column,
+            end: column.wrapping_add(64 * lines),
+            row: 0,
             stride: columns * size_of::<W>(),
-            offset: 0,
-            width: steps * STEP * size_of::<W>(),
+            rate: (STRIP * lines).div_ceil(Self::ROWS * pauses),
         }
     }
 
-    /// Asks for a few more cache lines.
-    #[inline(always)]
+    #[inline]
+    #[target_feature(enable = "sse")]
     fn fetch(&mut self) {
-        for _ in 0..4 {
-            if self.rows_left == 0 {
+        for _ in 0..self.rate {
+            if self.column == self.end {
                 return;
             }
-            prefetch(self.row, self.offset);
-            prefetch(self.row, self.offset + 64);
-            self.offset += 128;
-            if self.offset >= self.width {
-                self.row = self.row.wrapping_add(self.stride);
-                self.rows_left -= 1;
-                self.offset = 0;
+            for row in self.row..self.row + Self::ROWS {
+                _mm_prefetch::<_MM_HINT_T1>(self.column.wrapping_add(row * self.stride).cast());
+            }
+            self.row = (self.row + Self::ROWS) % STRIP;
+            if self.row == 0 {
+                self.column = self.column.wrapping_add(64);
             }
         }
     }

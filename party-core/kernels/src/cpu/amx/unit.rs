@@ -10,7 +10,6 @@ use std::{
 };
 
 use super::{STRIP, planes::register};
-use crate::simd::Aligned;
 
 /// The number of rows, and of vectors, in one of the unit's products.
 pub(super) const SIDE: usize = 16;
@@ -25,7 +24,8 @@ impl Plane {
 }
 
 /// 32-bit sums, by diagonal, row and vector.
-pub(super) type Diagonals = Aligned<[[[u32; SIDE]; STRIP]; 8]>;
+#[repr(align(64))]
+pub(super) struct Diagonals(pub [[[u32; SIDE]; STRIP]; 8]);
 
 /// This thread's matrix unit, configured. The compiler never touches its registers, so they keep
 /// their values from one `asm!` to the next.
@@ -72,6 +72,11 @@ impl Unit {
         // SAFETY: the unit may be used, and this reads the 64 bytes of a valid configuration.
         unsafe { asm!("ldtilecfg [{}]", in(reg) &config, options(nostack, readonly)) };
         Self(PhantomData)
+    }
+
+    /// How often [`Self::multiply`] calls `meanwhile` for each step.
+    pub fn pauses<W>() -> usize {
+        (1..=4).map(|pairs| pairs.min(size_of::<W>() / 2)).sum()
     }
 
     /// Computes the diagonals of 32 rows times 16 vectors, calling `meanwhile` as the unit works.

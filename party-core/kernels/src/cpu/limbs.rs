@@ -4,8 +4,12 @@
 //! two limbs at shifts of 32 and more may wrap, since what they lose is a multiple of 2^64. The
 //! other three are narrow enough that their sums stay exact for [`RUN`] steps.
 
-use super::sweep::{Block, Kernel, SPAN};
-use crate::simd::{Aligned, Element, Simd, lanes, prefetch, registers_of};
+use super::{
+    Mantissas, add_mantissas,
+    sweep::{Block, Kernel, SPAN, sweep},
+    tiles::Tiling,
+};
+use crate::simd::{Element, Pairs, Simd, lanes, prefetch, registers_of};
 
 /// Each limb's shift and width in bits.
 const LIMBS: [(u32, u32); 5] = [(0, 11), (11, 11), (22, 10), (32, 16), (48, 16)];
@@ -17,16 +21,28 @@ const BIAS: u64 = (1 << 31) - 1;
 /// The number of columns whose limbs lie together: the lanes of the widest register.
 const GROUP: usize = 32;
 
-type Group = Aligned<[[i16; GROUP]; LIMBS.len()]>;
+/// Aligned so that no load straddles two cache lines.
+#[repr(align(64))]
+struct Group([[i16; GROUP]; LIMBS.len()]);
+
+impl<S: Pairs> Mantissas for S {
+    fn product(self, tiling: &Tiling<'_, i16>, x: &[u64]) -> Vec<u64> {
+        let limbs = Limbs::new(self, x, tiling.w.columns);
+        tiling.product(&|tile, sums| match S::ROOMY {
+            true => sweep::<_, _, 4, 1>(self, &limbs, tile, sums),
+            false => sweep::<_, _, 2, 1>(self, &limbs, tile, sums),
+        })
+    }
+}
 
 /// The vectors, and the limbs of their whole groups of columns.
-pub(super) struct Limbs<'a> {
+struct Limbs<'a> {
     x: &'a [u64],
     groups: Vec<Group>,
 }
 
 impl<'a> Limbs<'a> {
-    pub fn new(simd: impl Simd, x: &'a [u64], columns: usize) -> Self {
+    fn new(simd: impl Simd, x: &'a [u64], columns: usize) -> Self {
         const { assert!(SPAN.is_multiple_of(GROUP)) };
         let mut groups = Vec::with_capacity(x.len() / GROUP);
         simd.enter(
@@ -55,15 +71,15 @@ fn split(values: &[u64; GROUP]) -> Group {
             *limb = unsigned.wrapping_sub(1 << (bits - 1)) as i16;
         }
     }
-    Aligned(limbs)
+    Group(limbs)
 }
 
-impl Kernel for Limbs<'_> {
+impl<S: Pairs> Kernel<S> for Limbs<'_> {
     type Weight = i16;
     type Sum = u64;
 
     #[inline(always)]
-    fn multiply<S: Simd, const R: usize, const V: usize>(
+    fn multiply<const R: usize, const V: usize>(
         &self,
         simd: S,
         block: &Block<'_, i16, R>,
@@ -93,7 +109,7 @@ impl Kernel for Limbs<'_> {
         for r in 0..R {
             let mut total = simd.total(wide[r]).wrapping_sub(bias);
             if !rest[r].is_empty() {
-                total = add_tail(total, rest[r], &x[groups.len() * GROUP..]);
+                total = add_mantissas(total, rest[r], &x[groups.len() * GROUP..]);
             }
             totals[r] = [total; V];
         }
@@ -103,7 +119,7 @@ impl Kernel for Limbs<'_> {
 
 /// Each row's biased 32-bit sums with each limb, over at most [`RUN`] steps.
 #[inline(always)]
-fn run<S: Simd, const R: usize>(
+fn run<S: Pairs, const R: usize>(
     simd: S,
     rows: [&[i16]; R],
     groups: &[Group],
@@ -125,9 +141,4 @@ fn run<S: Simd, const R: usize>(
         }
     }
     sums
-}
-
-#[inline(never)]
-fn add_tail(sum: u64, row: &[i16], x: &[u64]) -> u64 {
-    row.iter().zip(x).fold(sum, |sum, (&w, &x)| sum.plus(x.times(w as u64)))
 }

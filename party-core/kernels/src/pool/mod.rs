@@ -4,6 +4,9 @@
 //! set aside for a thread that has not arrived, so one that wakes late costs nothing.
 #![allow(unsafe_code)]
 
+#[cfg(test)]
+mod tests;
+
 use std::{
     any::Any,
     ops::{Range, RangeInclusive},
@@ -26,8 +29,9 @@ use crate::Priority;
 const POLL: Duration = Duration::from_micros(200);
 /// Offline workers that claim nothing for this long are being starved by other programs.
 const PATIENCE: Duration = Duration::from_millis(200);
-/// How long offline callers then do their own work before they try the workers again.
-const FAMINE: Duration = Duration::from_secs(3);
+/// How long offline callers then do their own work before they try the workers again. The time
+/// doubles whenever that try fails too.
+const FAMINE: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(32);
 
 /// Makes the calling thread yield the processor to online work, for the rest of its life.
 ///
@@ -68,7 +72,20 @@ pub(crate) struct Pool {
 struct Board {
     jobs: Vec<Arc<Job>>,
     sleepers: usize,
-    starved_at: Option<Instant>,
+    /// When the last famine began, and how long it lasts.
+    famine: Option<(Instant, Duration)>,
+}
+
+impl Board {
+    fn declare_famine(&mut self) {
+        let length = match self.famine {
+            // Another caller has just declared it.
+            Some((start, length)) if start.elapsed() < length => length,
+            Some((start, length)) if start.elapsed() < length + *FAMINE.end() / 4 => 2 * length,
+            _ => *FAMINE.start(),
+        };
+        self.famine = Some((Instant::now(), length.min(*FAMINE.end())));
+    }
 }
 
 impl Pool {
@@ -156,7 +173,7 @@ impl Pool {
     /// Offers a job to the workers, unless they are starved: one might stall with rows in hand.
     fn post(&self, job: &Arc<Job>) -> bool {
         let mut board = lock(&self.board);
-        if board.starved_at.is_some_and(|at| at.elapsed() < FAMINE) {
+        if board.famine.is_some_and(|(start, length)| start.elapsed() < length) {
             return false;
         }
         board.jobs.push(Arc::clone(job));
@@ -178,7 +195,7 @@ impl Pool {
             if progress != seen {
                 (seen, since) = (progress, Instant::now());
             } else if since.elapsed() >= PATIENCE {
-                lock(&self.board).starved_at = Some(Instant::now());
+                lock(&self.board).declare_famine();
                 return false;
             }
         }
@@ -267,102 +284,4 @@ impl Drop for Posting<'_> {
 /// Locks a mutex whose contents no panic can leave half changed.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::mpsc;
-
-    use super::*;
-
-    fn on_worker() -> bool {
-        thread::current().name().is_some_and(|name| name.starts_with("kernel-"))
-    }
-
-    #[test]
-    fn every_row_is_claimed_once() {
-        for (priority, threads) in
-            [(Priority::Online, 1), (Priority::Online, 5), (Priority::Offline, 3)]
-        {
-            let pool = Pool::start(priority, threads);
-            for rows in [0, 1, 7, 1000, 4099] {
-                let claimed = Mutex::new(Vec::new());
-                pool.share(rows, 4..=64, |claims| {
-                    for claim in claims {
-                        assert!(claim.len() <= 64 && claim.start % 4 == 0);
-                        lock(&claimed).extend(claim);
-                    }
-                });
-                let mut claimed = claimed.into_inner().unwrap();
-                claimed.sort_unstable();
-                assert_eq!(claimed, Vec::from_iter(0..rows));
-            }
-        }
-    }
-
-    #[test]
-    fn a_panic_on_a_worker_reaches_the_caller_and_spares_the_pool() {
-        let pool = Pool::start(Priority::Online, 2);
-        for _ in 0..2 {
-            let joined = AtomicBool::new(false);
-            let work = || {
-                if on_worker() {
-                    joined.store(true, Relaxed);
-                    panic!("in a worker");
-                }
-                while !joined.load(Relaxed) {
-                    thread::yield_now();
-                }
-            };
-            assert!(panic::catch_unwind(AssertUnwindSafe(|| pool.run(&work))).is_err());
-        }
-    }
-
-    #[test]
-    fn a_caller_finishes_its_job_when_the_workers_are_stuck() {
-        for (priority, threads) in [(Priority::Online, 2), (Priority::Offline, 1)] {
-            let pool = Pool::start(priority, threads);
-            let (release, released) = mpsc::channel::<()>();
-            let released = Mutex::new(released);
-            let stuck = AtomicBool::new(false);
-            let block = || {
-                stuck.fetch_or(on_worker(), Relaxed);
-                while !stuck.load(Relaxed) {
-                    thread::yield_now();
-                }
-                let _ = lock(&released).recv();
-            };
-            thread::scope(|scope| {
-                scope.spawn(|| pool.run(&block));
-                while !stuck.load(Relaxed) {
-                    thread::sleep(Duration::from_millis(1));
-                }
-                let done = AtomicUsize::new(0);
-                pool.share(100, 1..=8, |claims| {
-                    done.fetch_add(claims.flatten().count(), Relaxed);
-                });
-                drop(release);
-                assert_eq!(done.into_inner(), 100);
-            });
-        }
-    }
-
-    #[test]
-    #[cfg(target_os = "linux")]
-    fn only_offline_workers_are_in_the_idle_class() {
-        // SAFETY: the call takes no pointers.
-        let policy = || unsafe { libc::sched_getscheduler(0) };
-        for (priority, expected) in
-            [(Priority::Online, policy()), (Priority::Offline, libc::SCHED_IDLE)]
-        {
-            let found = OnceLock::new();
-            Pool::start(priority, 2).run(&|| {
-                if on_worker() {
-                    found.get_or_init(policy);
-                }
-                found.wait();
-            });
-            assert_eq!(found.get(), Some(&expected));
-        }
-    }
 }
