@@ -1,6 +1,6 @@
 //! Polynomials modulo X^n + 1 and q, a product of two primes.
 
-use aes::cipher::{BlockEncrypt, KeyInit};
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
 use aes::{Aes256, Block};
 use zeroize::Zeroize;
 

@@ -2,8 +2,7 @@
 //! different addresses share no block.
 
 use aes::Aes128Enc;
-use aes::cipher::inout::InOutBuf;
-use aes::cipher::{BlockEncrypt, KeyInit};
+use aes::cipher::{Array, BlockCipherEncrypt, KeyInit};
 use bytemuck::Pod;
 
 use super::{Label, Seed};
@@ -31,7 +30,7 @@ pub(crate) struct Stream<'a> {
 impl Cipher {
     pub fn new(seed: &Seed) -> Self {
         Self {
-            aes: Aes128Enc::new(seed.expose()[..BLOCK].into()),
+            aes: Aes128Enc::new(&Array::slice_as_chunks(seed.expose()).0[0]),
             #[cfg(test)]
             muted: seed.muted,
         }
@@ -66,7 +65,7 @@ impl<'a> Stream<'a> {
 
     /// The stream as unbiased integers.
     pub fn integers(self) -> Integers<'a> {
-        Integers { stream: self, words: [0; 128], left: 0 }
+        Integers { stream: self, words: [0; 256], left: 0 }
     }
 
     fn encrypt(&mut self, bytes: &mut [u8]) {
@@ -76,14 +75,14 @@ impl<'a> Stream<'a> {
             next += 1;
         }
         self.next = next;
-        self.cipher.aes.encrypt_blocks_inout(InOutBuf::from(bytes).into_chunks().0);
+        self.cipher.aes.encrypt_blocks(Array::slice_as_chunks_mut(bytes).0);
     }
 }
 
 /// Draws integers from a stream.
 pub(crate) struct Integers<'a> {
     stream: Stream<'a>,
-    words: [u32; 128],
+    words: [u32; 256],
     left: usize,
 }
 
