@@ -1,0 +1,195 @@
+//! Renders a model's Jinja chat template as transformers does, with bounded work.
+//!
+//! Fuel bounds instructions and the data that they make. It has one gap: MiniJinja joins and
+//! compares nested lists before it charges for them, and a small list can hold another many times
+//! over. We charge first where we can, which is when a value is written out or turned into JSON.
+
+use std::fmt::Write as _;
+
+use minijinja::syntax::SyntaxConfig;
+use minijinja::value::{Kwargs, ValueKind};
+use minijinja::{AutoEscape, Environment, ErrorKind, State, Value, context};
+use permllm_model::Card;
+
+use crate::error::printable;
+use crate::{Error, Message, Role};
+
+const NAME: &str = "chat template";
+const LONGEST_SOURCE: usize = 1 << 18;
+const DEEPEST: usize = 100;
+/// A unit of fuel is one instruction, or 64 bytes that a template makes.
+const MOST_FUEL: usize = 5_000_000;
+
+type Jinja<T> = Result<T, minijinja::Error>;
+
+pub(crate) struct Template {
+    environment: Environment<'static>,
+}
+
+impl Template {
+    pub(crate) fn new(card: &Card) -> Result<Self, Error> {
+        let source = card.template.as_ref().ok_or(Error::model("it has no chat template"))?;
+        if source.len() > LONGEST_SOURCE {
+            return Err(Error::model(format_args!("its {NAME} is over {LONGEST_SOURCE} bytes")));
+        }
+        let source = without_generation_tags(&source.replace("\r\n", "\n"));
+        let mut environment = compile(source)
+            .map_err(|error| Error::model(format_args!("its {NAME} is invalid: {error}")))?;
+        for (name, spelling) in &card.special_tokens {
+            environment.add_global(name.clone(), spelling);
+        }
+        Ok(Self { environment })
+    }
+
+    /// The text that asks for the next reply.
+    pub(crate) fn render(&self, messages: &[Message]) -> Result<String, Error> {
+        let size: usize = messages.iter().map(|message| message.content.len() + 256).sum();
+        let mut environment = self.environment.clone();
+        environment.set_fuel(Some((500_000 + 2 * size).min(MOST_FUEL) as u64));
+
+        let messages: Value = messages.iter().map(as_value).collect();
+        let variables =
+            context! { messages, add_generation_prompt => true, tools => (), documents => () };
+        let text = environment.get_template(NAME).and_then(|template| template.render(variables));
+        let text = text.map_err(|error| self.explain(&error))?;
+        if text.len() > LONGEST_SOURCE + 2 * size {
+            return Err(Error::model(format_args!("its {NAME} writes too much")));
+        }
+        Ok(text)
+    }
+
+    /// An error's detail may quote a message, so it is given only if the template's source has it.
+    fn explain(&self, error: &minijinja::Error) -> Error {
+        let template = self.environment.get_template(NAME);
+        let in_source = |detail: &&str| template.is_ok_and(|t| t.source().contains(detail));
+        if std::error::Error::source(error).is_some_and(|source| source.is::<Raised>()) {
+            let reason = printable(error.detail().filter(in_source).unwrap_or("see its source"));
+            return Error::invalid("messages", format!("the {NAME} refuses them: {reason}"));
+        }
+        let line = error.line().unwrap_or(1);
+        Error::model(format_args!("its {NAME} fails on line {line}: {}", error.kind()))
+    }
+}
+
+fn compile(source: String) -> Jinja<Environment<'static>> {
+    let mut environment = Environment::new();
+    environment.set_syntax(SyntaxConfig::builder().trim_blocks(true).lstrip_blocks(true).build()?);
+    environment.set_auto_escape_callback(|_| AutoEscape::None);
+    environment.set_recursion_limit(DEEPEST);
+    environment.set_unknown_method_callback(python_method);
+    environment.add_function("raise_exception", raise_exception);
+    environment.add_function("strftime_now", strftime_now);
+    environment.add_filter("tojson", tojson);
+    environment.add_filter("trim", trim);
+    environment.add_test("iterable", is_collection);
+    environment.add_test("sequence", is_collection);
+    environment.set_formatter(|output, state, value| {
+        pay_to_write(state, value, 0, 0)?;
+        minijinja::escape_formatter(output, state, value)
+    });
+    environment.add_template_owned(NAME, source)?;
+    Ok(environment)
+}
+
+/// `{% generation %}` marks the assistant's words for training, and renders as its body.
+fn without_generation_tags(source: &str) -> String {
+    let rewrite = |rest: &str| {
+        let tag = rest.split_once("%}").map_or("", |(tag, _)| tag);
+        match tag.trim_matches(['-', '+']).trim() {
+            "generation" => rest.replacen("generation", "if true", 1),
+            "endgeneration" => rest.replacen("endgeneration", "endif", 1),
+            _ => rest.to_owned(),
+        }
+    };
+    source.split("{%").map(rewrite).collect::<Vec<_>>().join("{%")
+}
+
+fn as_value(message: &Message) -> Value {
+    let role = match message.role {
+        Role::System => "system",
+        Role::User => "user",
+        Role::Assistant => "assistant",
+    };
+    Value::from_pairs([("role", role), ("content", &message.content)])
+}
+
+/// The source of an error that a template raised on purpose.
+#[derive(Debug, thiserror::Error)]
+#[error("raised by the template")]
+struct Raised;
+
+fn raise_exception(reason: String) -> Jinja<Value> {
+    Err(failure(reason).with_source(Raised))
+}
+
+fn strftime_now(format: &str) -> Jinja<String> {
+    let mut text = String::new();
+    write!(text, "{}", chrono::Local::now().format(format)).map_err(|_| failure("bad format"))?;
+    Ok(text)
+}
+
+fn python_method(state: &mut State, value: &Value, name: &str, given: &[Value]) -> Jinja<Value> {
+    Ok(match (value.as_str(), name, given) {
+        (Some(text), "strip", []) => text.trim_matches(is_space).into(),
+        (Some(text), "lstrip", []) => text.trim_start_matches(is_space).into(),
+        (Some(text), "rstrip", []) => text.trim_end_matches(is_space).into(),
+        _ => minijinja_contrib::pycompat::unknown_method_callback(state, value, name, given)?,
+    })
+}
+
+fn trim(value: &Value, characters: Option<&str>) -> String {
+    value.to_string().trim_matches(|c| characters.map_or(is_space(c), |set| set.contains(c))).into()
+}
+
+/// Python counts four more control characters as white space than Rust does.
+pub(crate) fn is_space(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\x1C'..='\x1F')
+}
+
+/// In Python a string or a map is a sequence too, and `none` is not iterable.
+fn is_collection(value: &Value) -> bool {
+    !value.is_none() && value.try_iter().is_ok()
+}
+
+/// Python's `json.dumps`: unlike Jinja's own filter, it does not escape HTML.
+fn tojson(state: &State, value: &Value, options: Kwargs) -> Jinja<String> {
+    let indent = options.get::<Option<u8>>("indent")?;
+    let ascii = options.get::<Option<bool>>("ensure_ascii")?.unwrap_or(false);
+    options.assert_all_used()?;
+    pay_to_write(state, value, 0, indent.unwrap_or(0).into())?;
+    let no_options = Kwargs::from_iter::<[(&str, Value); 0]>([]);
+    let escaped = minijinja::filters::tojson(value, indent.map(Value::from), no_options)?;
+
+    let unescape = |text: &str| {
+        let restore = |text: String, c: &u8| {
+            text.replace(&format!("\\u{c:04x}"), char::from(*c).encode_utf8(&mut [0]))
+        };
+        b"<>&'".iter().fold(text.to_owned(), restore)
+    };
+    let json = escaped.to_string().split(r"\\").map(unescape).collect::<Vec<_>>().join(r"\\");
+    let to_ascii = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ ..0x7F) => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    Ok(if ascii { json.encode_utf16().map(to_ascii).collect() } else { json })
+}
+
+fn pay_to_write(state: &State, value: &Value, depth: usize, indent: usize) -> Jinja<()> {
+    if depth > DEEPEST {
+        return Err(failure("too deep"));
+    }
+    state.consume_fuel(1 + (value.as_str().map_or(0, str::len) + depth * indent) as u64 / 64)?;
+    if matches!(value.kind(), ValueKind::Seq | ValueKind::Iterable | ValueKind::Map) {
+        for item in value.try_iter()? {
+            if value.kind() == ValueKind::Map {
+                pay_to_write(state, &value.get_item(&item)?, depth + 1, indent)?;
+            }
+            pay_to_write(state, &item, depth + 1, indent)?;
+        }
+    }
+    Ok(())
+}
+
+fn failure(detail: impl Into<String>) -> minijinja::Error {
+    minijinja::Error::new(ErrorKind::InvalidOperation, detail.into())
+}

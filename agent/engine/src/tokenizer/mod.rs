@@ -1,0 +1,151 @@
+//! The tokenizers of models that have a chat template, on the `tokenizers` library.
+
+mod gguf;
+mod specials;
+mod spelling;
+
+use std::collections::{HashMap, HashSet};
+
+use permllm_model::Card;
+use permllm_model::card::GgufTokenizer;
+use serde_json::{Value, json};
+use tokenizers::models::bpe::BPE;
+use tokenizers::{AddedToken, AddedVocabulary, Model, OffsetReferential, OffsetType, PreTokenizer};
+
+use self::specials::Specials;
+use self::spelling::Spelling;
+pub(crate) use self::spelling::byte_piece;
+use crate::reply::Style;
+use crate::{Error, Message};
+
+/// The most that a tokenizer's steps may multiply the length of a text by.
+const MOST_GROWTH: f64 = 256.0;
+
+pub(crate) struct Tokenizer {
+    library: tokenizers::Tokenizer,
+    /// Finds added tokens in a text. It knows a special token only by its alias.
+    added: AddedVocabulary,
+    /// The model's id for each id of `added`.
+    added_ids: HashMap<u32, u32>,
+    specials: Specials,
+    special_ids: HashSet<u32>,
+    spelling: Spelling,
+}
+
+impl Tokenizer {
+    pub(crate) fn from_json(json: &str, card: &Card) -> Result<Self, Error> {
+        Self::new(json.parse().map_err(malformed)?, card)
+    }
+
+    pub(crate) fn from_gguf(keys: &GgufTokenizer, card: &Card) -> Result<Self, Error> {
+        Self::new(gguf::build(keys)?, card)
+    }
+
+    fn new(library: tokenizers::Tokenizer, card: &Card) -> Result<Self, Error> {
+        if growth(&json!([library.get_normalizer(), library.get_pre_tokenizer()])) > MOST_GROWTH {
+            return Err(Error::model("its tokenizer would make a text many times longer"));
+        }
+        let spelling = Spelling::of(&json!(library.get_decoder()))?;
+        let mut tokens = added_tokens(&library, card);
+        let special = || tokens.iter().filter(|(_, token)| token.special);
+        let special_ids = special().map(|(&id, _)| id).collect();
+        let specials = Specials::new(special().map(|(_, token)| token.content.clone()).collect())?;
+
+        for token in tokens.values_mut().filter(|token| token.special) {
+            token.content = specials.alias(&token.content);
+            (token.normalized, token.single_word) = (false, false);
+        }
+        let mut added = AddedVocabulary::new();
+        added
+            .add_tokens(tokens.values().cloned(), &BPE::default(), library.get_normalizer())
+            .map_err(malformed)?;
+        let added_ids = tokens
+            .iter()
+            .filter_map(|(&id, token)| Some((*added.get_vocab().get(&token.content)?, id)))
+            .collect();
+        Ok(Self { library, added, added_ids, specials, special_ids, spelling })
+    }
+
+    /// Tokenizes what `render` makes of `messages`. Only the special tokens that `render` itself
+    /// writes count as such. As in transformers' chat templates, nothing is added or cut.
+    pub(crate) fn encode(
+        &self,
+        messages: &[Message],
+        render: impl FnOnce(&[Message]) -> Result<String, Error>,
+    ) -> Result<Vec<u32>, Error> {
+        let text = self.specials.render_with_aliases(messages, render)?;
+        let mut words = self.added.extract_and_normalize(self.library.get_normalizer(), &text);
+        if let Some(splitter) = self.library.get_pre_tokenizer() {
+            splitter.pre_tokenize(&mut words).map_err(cannot_encode)?;
+        }
+        let mut ids = Vec::new();
+        for (word, _, added) in words.get_splits(OffsetReferential::Normalized, OffsetType::None) {
+            match added {
+                Some(added) => ids.extend(added.iter().map(|token| self.added_ids[&token.id])),
+                None => self.encode_word(word, &mut ids)?,
+            }
+        }
+        Ok(ids)
+    }
+
+    /// Some vocabularies reach a special token by ordinary merges: that is spelled out instead.
+    fn encode_word(&self, word: &str, ids: &mut Vec<u32>) -> Result<(), Error> {
+        let tokenize = |text: &str| self.library.get_model().tokenize(text).map_err(cannot_encode);
+        for token in tokenize(word)? {
+            if self.special_ids.contains(&token.id) && word.contains(&token.value) {
+                for character in token.value.split_inclusive(|_| true) {
+                    ids.extend(tokenize(character)?.iter().map(|token| token.id));
+                }
+            } else {
+                ids.push(token.id);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn bytes(&self, id: u32) -> Vec<u8> {
+        let token = self.library.id_to_token(id).filter(|_| !self.special_ids.contains(&id));
+        token.map_or_else(Vec::new, |token| self.spelling.bytes(&token))
+    }
+
+    pub(crate) fn style(&self) -> Style {
+        self.spelling.style()
+    }
+}
+
+/// The tokens that are matched whole. Those that the card names are special, flagged or not.
+fn added_tokens(library: &tokenizers::Tokenizer, card: &Card) -> HashMap<u32, AddedToken> {
+    let mut tokens: HashMap<_, _> = library.get_added_tokens_decoder().into_iter().collect();
+    // Some files fill an unused role with a token such as `,`, which has to stay text.
+    for (_, name) in card.special_tokens.iter().filter(|(_, name)| name.chars().count() > 1) {
+        if let Some(id) = library.token_to_id(name) {
+            tokens.entry(id).or_insert_with(|| AddedToken::from(name, true)).special = true;
+        }
+    }
+    for id in &card.stop_tokens {
+        tokens.entry(*id).and_modify(|token| token.special = true);
+    }
+    tokens
+}
+
+/// About how many times longer these normalizers and pre-tokenizers can make a text.
+fn growth(steps: &Value) -> f64 {
+    let longer_by = |key| steps[key].as_str().map_or(1.0, |text| text.len() as f64 + 1.0);
+    match (steps, steps["type"].as_str()) {
+        (Value::Array(steps), _) => steps.iter().map(growth).product(),
+        (_, Some("Sequence")) => growth(&steps["normalizers"]) * growth(&steps["pretokenizers"]),
+        (_, Some("Replace")) => longer_by("content"),
+        (_, Some("Prepend")) => longer_by("prepend"),
+        (_, Some("ByteLevel" | "Metaspace" | "Precompiled")) => 4.0,
+        _ => 1.0,
+    }
+}
+
+pub(crate) fn malformed(cause: impl std::fmt::Display) -> Error {
+    Error::model(format_args!("its tokenizer is malformed: {cause}"))
+}
+
+/// The library's reason is dropped, since it may quote the text.
+pub(crate) fn cannot_encode(_: tokenizers::Error) -> Error {
+    Error::model("its tokenizer cannot encode this conversation")
+}
