@@ -1,1 +1,50 @@
-//! The agent's OpenAI-compatible API.
+//! The agent's OpenAI-compatible API: `/v1/models` and `/v1/chat/completions`.
+//!
+//! It checks no credentials. Whoever mounts the [`router`] must guard it.
+
+mod completion;
+mod error;
+mod models;
+mod request;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get, post};
+use permllm_engine::Engine;
+
+use crate::error::ApiError;
+
+/// Every route under `/v1`. An unknown one gets an error in OpenAI's shape too.
+pub fn router(engine: Engine) -> Router {
+    let unknown = any(async || {
+        let message = "there is no such route: this API has /v1/models and /v1/chat/completions";
+        ApiError::new(StatusCode::NOT_FOUND, "unknown_url", message)
+    });
+    let wrong_method = async || {
+        let message = "this route does not take that method";
+        ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message)
+    };
+    Router::new()
+        .route("/v1/chat/completions", post(completion::create).fallback(wrong_method))
+        .route("/v1/models", get(models::list).fallback(wrong_method))
+        .route("/v1/models/{*name}", get(models::retrieve).fallback(wrong_method))
+        .route("/v1", unknown.clone())
+        .route("/v1/", unknown.clone())
+        .route("/v1/{*rest}", unknown)
+        .with_state(engine)
+}
+
+/// The answer to a request that lacks the agent's token.
+pub fn unauthorised() -> Response {
+    let message = "the API key is missing or wrong: send the agent's access token as \
+                   `Authorization: Bearer TOKEN`";
+    let error = ApiError::new(StatusCode::UNAUTHORIZED, "invalid_api_key", message);
+    ([("www-authenticate", "Bearer")], error).into_response()
+}
+
+fn unix_time() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs())
+}
