@@ -1,7 +1,7 @@
 //! Flags that several commands share.
 
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -57,6 +57,11 @@ impl Common {
         };
         self.data_dir.clone().or_else(usual).context("there is no home folder: pass --data-dir")
     }
+
+    /// The same, with state kept in `folder`.
+    pub fn in_folder(&self, folder: &Path) -> Self {
+        Self { data_dir: Some(folder.into()), ..*self }
+    }
 }
 
 #[derive(Args)]
@@ -91,19 +96,25 @@ pub struct Compute {
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Domain {
+pub enum Domain {
     /// Uniform masks in a ring
     Ring,
     /// The paper's floats with noise
     Real,
 }
 
+impl Domain {
+    pub fn sharing(self, noise_scale: f32) -> Sharing {
+        match self {
+            Self::Ring => Sharing::Ring,
+            Self::Real => Sharing::Real { noise_scale },
+        }
+    }
+}
+
 impl Compute {
     pub fn sharing(self) -> Sharing {
-        match self.sharing {
-            Domain::Ring => Sharing::Ring,
-            Domain::Real => Sharing::Real { noise_scale: self.noise_scale },
-        }
+        self.sharing.sharing(self.noise_scale)
     }
 
     /// The same, after a warning if it is not private.
@@ -221,7 +232,8 @@ pub fn positive() -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=u64::from(u32::MAX))
 }
 
-fn noise_scale(text: &str) -> Result<f32, String> {
+/// Parses the paper's K.
+pub fn noise_scale(text: &str) -> Result<f32, String> {
     let scale = text.parse().ok().filter(|scale| (1.0..=1000.0).contains(scale));
     scale.ok_or_else(|| {
         "expected a number from 1 to 1000; beyond that float32 holds no signal".into()

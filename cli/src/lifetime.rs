@@ -9,7 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::flags::Common;
 
 /// The exit status after a second signal, as a shell gives for Ctrl-C.
-const INTERRUPTED: i32 = 130;
+pub const INTERRUPTED: i32 = 130;
 
 /// Hears SIGINT and SIGTERM. The first asks for an orderly end, and a second ends the process.
 pub struct Shutdown(Receiver<()>);

@@ -62,6 +62,10 @@ impl Process {
         )
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn endpoint(&self) -> Result<Endpoint> {
         self.url.parse().map_err(|error| anyhow!("the {} printed no URL: {error}", self.party))
     }

@@ -2,6 +2,8 @@
 
 mod agent;
 mod ask;
+mod audit;
+mod bench;
 mod dealer;
 mod demo;
 mod doctor;
@@ -51,6 +53,11 @@ enum Command {
     Doctor(doctor::Args),
     /// Compare private with plaintext inference on sample prompts
     Verify(verify::Args),
+    /// Measure how often a provider can name a secret word of a prompt
+    Audit(audit::Args),
+    /// Run the paper's experiments, and others
+    #[command(subcommand)]
+    Bench(bench::Command),
     /// Download a model if need be, and print its path
     Fetch(flags::ModelFlag),
     /// Print a shell's completion script
@@ -88,6 +95,8 @@ fn run(command: Command, common: &Common) -> Result<()> {
         Command::Keys(command) => keys::run(command, common),
         Command::Doctor(args) => doctor::run(&args),
         Command::Verify(args) => verify::run(&args),
+        Command::Audit(args) => audit::run(&args),
+        Command::Bench(command) => bench::run(&command, common),
         Command::Fetch(model) => terminal::print(model.locate()?.display()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
