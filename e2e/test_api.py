@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import openai
 import pytest
-
 from stack import PATIENCE, ROOT, TINY_MODEL, Stack, wait_for
 
 QWEN = ROOT / "assets" / "tiny-qwen2"

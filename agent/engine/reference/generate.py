@@ -89,7 +89,7 @@ def typed_specials(tokenizer: Any) -> Json:
     typed = "a " + "".join(specials) + " b"
     question = [{"role": "user", "content": "QUESTION"}]
     text = tokenizer.apply_chat_template(question, add_generation_prompt=True, tokenize=False)
-    tokens = []
+    tokens: list[int] = []
     for part in re.split(f"({'|'.join(map(re.escape, specials))})", text):
         options = {"add_special_tokens": False, "split_special_tokens": True}
         ordinary = tokenizer.encode(part.replace("QUESTION", typed), **options)
