@@ -1,7 +1,7 @@
 # docs/building.md describes the targets and their variables. The work is done in scripts/.
 
 .DEFAULT_GOAL := help
-.PHONY: help run build test lint
+.PHONY: help run build dist test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-6s  %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -13,8 +13,16 @@ run: ## Set up, build and start the demo; ARGS= goes to `permllm demo`
 build: ## Build target/release/permllm; TORCH=1 adds libtorch, CUDA=1 adds CUDA too
 	@scripts/build
 
+dist: build ## Write a relocatable archive to dist/; TORCH=1 and CUDA=1 as for build
+	@scripts/package.py target/release/permllm
+
 test: lint ## Run every linter and every test
 	@scripts/test
 
 lint: ## Check the formatting and run the linters
 	@scripts/lint
+
+.PHONY: figures
+figures: ## Run the benchmarks and rewrite the manual's figures; ARGS= names sections
+	@TORCH=1 scripts/build
+	@python3 -m scripts.figures $(ARGS)
