@@ -13,8 +13,9 @@ use wasm_bindgen_cli_support::Bindgen;
 
 const TARGET: &str = "wasm32-unknown-unknown";
 
-const NO_TOOLCHAIN: &str = "the chat page needs a WebAssembly toolchain: run `rustup target add \
-    wasm32-unknown-unknown`, or on Debian `apt-get install rustc-web cargo-web rust-web-src lld-22`";
+const NO_TOOLCHAIN: &str = "the chat page needs a WebAssembly toolchain: run \
+    `rustup target add wasm32-unknown-unknown`, or on Debian \
+    `apt-get install rustc-web cargo-web rust-web-src lld-22`";
 
 /// The outer cargo's settings that hold for the inner one too: where crates come from, and the
 /// pool of jobs.

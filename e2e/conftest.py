@@ -6,13 +6,13 @@ test's report includes the logs of the services that it used.
 
 import os
 import shutil
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import pytest
+from chat_page import SLOW, Chat
 from playwright.sync_api import Browser, expect, sync_playwright
-
-from stack import PATIENCE, Stack
+from stack import PATIENCE, Agent, Stack
 
 
 @pytest.fixture
@@ -47,6 +47,47 @@ def browser() -> Iterator[Browser]:
         browser = playwright.chromium.launch(executable_path=next(found, None))
         yield browser
         browser.close()
+
+
+@pytest.fixture
+def new_tab(browser: Browser) -> Iterator[Callable[[Agent], Chat]]:
+    """Makes a tab in a new browser profile. The test fails if any tab met a problem."""
+    problems: list[str] = []
+
+    def make(agent: Agent) -> Chat:
+        context = browser.new_context(permissions=["clipboard-read", "clipboard-write"])
+        context.set_default_timeout(PATIENCE * 1000 / 2)
+        return Chat(context, agent, problems)
+
+    yield make
+    for context in browser.contexts:
+        context.close()
+    assert problems == []
+
+
+@pytest.fixture
+def open_chat(new_tab: Callable[[Agent], Chat]) -> Callable[[Agent], Chat]:
+    """Opens an agent's page and sets it to greedy, since the small GLM suggests sampling."""
+
+    def open_greedy(agent: Agent) -> Chat:
+        chat = new_tab(agent).open()
+        chat.configure({"Temperature": "0"})
+        return chat
+
+    return open_greedy
+
+
+@pytest.fixture
+def chat(stack: Stack, open_chat: Callable[[Agent], Chat]) -> Iterator[Chat]:
+    """The page of a new agent, on the module's provider and dealer."""
+    with stack.add_agent() as agent:
+        yield open_chat(agent)
+
+
+@pytest.fixture
+def slow_chat(new_stack: Stack, open_chat: Callable[[Agent], Chat]) -> Chat:
+    """The page of `new_stack`, on a link slow enough to act in the middle of a reply."""
+    return open_chat(new_stack.start(agent=SLOW).agent)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -76,6 +76,12 @@ class Service:
         self._stderr = folder / "stderr"
         self._process: subprocess.Popen[bytes] | None = None
 
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+
     @property
     def address(self) -> str:
         """Where it listens, as `127.0.0.1:7000`."""

@@ -91,7 +91,7 @@ impl Agent {
     ) -> Result<(), Error> {
         let (hub, finished) = Hub::spawn(self.engine.clone(), self.library);
         let routes = routes(self.engine, hub.clone(), self.hosts, self.token);
-        // A token is a few bytes, and must not wait for the next. Failing to say so costs only time.
+        // A streamed token is a few bytes, and must not wait for the next.
         let listener = self.listener.tap_io(|stream| drop(stream.set_nodelay(true)));
         let (drain, draining) = oneshot::channel::<()>();
         let server = axum::serve(listener, routes).with_graceful_shutdown(async {

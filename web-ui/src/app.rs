@@ -176,7 +176,7 @@ impl App {
             Update::List(list) => self.list.set(list),
             Update::Conversation { chat, turns, phase } if chat == shown => {
                 self.turns.set(turns);
-                self.phase.set(phase);
+                self.set_phase(phase);
                 self.loaded.set(true);
             }
             Update::Progress { chat, text, phase, cost } if chat == shown => {
@@ -184,10 +184,7 @@ impl App {
                     turn.reply += &text;
                     turn.cost = cost;
                 }
-                if cost.prompt_tokens > 0 {
-                    self.used.set(cost.prompt_tokens + cost.tokens);
-                }
-                self.phase.set(Some(phase));
+                self.set_phase(Some(phase));
             }
             Update::Counted { chat, tokens } if chat == shown => self.used.set(tokens),
             Update::Conversation { .. } | Update::Progress { .. } | Update::Counted { .. } => {}
@@ -208,6 +205,15 @@ impl App {
                     self.notice.set(Some("The browser did not save the file.".into()));
                 }
             }
+        }
+    }
+
+    /// During a reply, the context meter follows the reply.
+    fn set_phase(self, phase: Option<Phase>) {
+        self.phase.set(phase);
+        let cost = self.turns.read_untracked().last().map(|turn| turn.cost);
+        if let Some(cost) = cost.filter(|cost| phase.is_some() && cost.prompt_tokens > 0) {
+            self.used.set(cost.prompt_tokens + cost.tokens);
         }
     }
 

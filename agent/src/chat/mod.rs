@@ -2,7 +2,7 @@
 //!
 //! Replies belong to the agent, not to a socket. One thread, the hub's, owns the conversations and
 //! takes [`Input`]s in order, so a tab that joins gets a snapshot and then exactly the updates that
-//! follow it. That is all it takes for a reload, a dropped socket or a second tab to pick up a reply.
+//! follow it. That is how a reload, a dropped socket or a second tab picks up a reply.
 
 mod export;
 mod library;

@@ -1,5 +1,6 @@
 //! Shows a reply's Markdown. Text reaches the document as text nodes only, never as HTML.
 
+mod colour;
 mod tree;
 
 use leptos::prelude::*;
@@ -24,15 +25,19 @@ fn show(node: Node) -> AnyView {
         Node::Text(text) => text.into_any(),
         Node::Code { language, text } => code(language, text).into_any(),
         Node::Image { description, url } => view! {
-            <span class="unfetched" title="Images are never loaded: an address can carry your words away.">
+            <span
+                class="unfetched"
+                title="Images are never loaded: an address can carry your words away."
+            >
                 <Icon path=icons::IMAGE />
                 {format!("Image not loaded: {description} ({url})")}
             </span>
         }
         .into_any(),
-        Node::Checkbox(done) => {
-            view! { <input type="checkbox" disabled=true checked=done aria-label="Done" /> }.into_any()
+        Node::Checkbox(done) => view! {
+            <input type="checkbox" disabled=true checked=done aria-label="Done" />
         }
+        .into_any(),
         Node::Break => view! { <br /> }.into_any(),
         Node::Rule => view! { <hr /> }.into_any(),
         Node::Element(kind, children) => element(kind, children.into_iter().map(show).collect()),
@@ -81,14 +86,19 @@ fn element(kind: Kind, inner: Vec<AnyView>) -> AnyView {
 }
 
 fn code(language: String, text: String) -> impl IntoView {
-    let copied = text.clone();
+    let run = |(class, text): (Option<&'static str>, &str)| match class {
+        Some(class) => view! { <span class=class>{text.to_owned()}</span> }.into_any(),
+        None => text.to_owned().into_any(),
+    };
+    let runs = colour::runs(&language, &text).into_iter().filter(|run| !run.1.is_empty());
+    let runs = runs.map(run).collect_view();
     view! {
         <figure class="code">
             <figcaption>
                 <span>{language}</span>
-                <CopyButton label="Copy code" text=move || copied.clone() />
+                <CopyButton label="Copy code" text=move || text.clone() />
             </figcaption>
-            <pre tabindex="0"><code>{text}</code></pre>
+            <pre tabindex="0"><code>{runs}</code></pre>
         </figure>
     }
 }

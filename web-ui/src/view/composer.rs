@@ -142,7 +142,11 @@ fn Obstacles() -> impl IntoView {
         app.notice.get().map(|title| {
             view! {
                 <Callout tone="danger" title>
-                    <IconButton label="Dismiss" icon=icons::CLOSE on:click=move |_| app.notice.set(None) />
+                    <IconButton
+                        label="Dismiss"
+                        icon=icons::CLOSE
+                        on:click=move |_| app.notice.set(None)
+                    />
                 </Callout>
             }
         })

@@ -18,7 +18,9 @@ const SAME_PRESS: f64 = 20.0;
 
 #[component]
 pub fn Icon(#[prop(into)] path: Signal<&'static str>) -> impl IntoView {
-    view! { <svg class="icon" viewBox="0 0 24 24" aria-hidden="true"><path d=move || path.get() /></svg> }
+    view! {
+        <svg class="icon" viewBox="0 0 24 24" aria-hidden="true"><path d=move || path.get() /></svg>
+    }
 }
 
 /// A button that shows an icon and says `label` to screen readers and on hover.
@@ -28,7 +30,12 @@ pub fn IconButton(
     #[prop(into)] icon: Signal<&'static str>,
 ) -> impl IntoView {
     view! {
-        <button type="button" class="icon-button" aria-label=move || label.get() title=move || label.get()>
+        <button
+            type="button"
+            class="icon-button"
+            aria-label=move || label.get()
+            title=move || label.get()
+        >
             <Icon path=icon />
         </button>
     }
@@ -53,7 +60,13 @@ pub fn CopyButton(
         });
     };
     let either = move |yes, no| Signal::derive(move || if copied.get() { yes } else { no });
-    view! { <IconButton label=either("Copied", label) icon=either(icons::CHECK, icons::COPY) on:click=copy /> }
+    view! {
+        <IconButton
+            label=either("Copied", label)
+            icon=either(icons::CHECK, icons::COPY)
+            on:click=copy
+        />
+    }
 }
 
 /// A text box that grows with its text. Enter submits, and Shift+Enter breaks the line.

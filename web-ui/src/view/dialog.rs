@@ -48,13 +48,22 @@ pub fn Dialog(
         }
     };
     view! {
-        <dialog node_ref=dialog aria-labelledby="dialog-title" on:close=move |_: web_sys::Event| layout.modal.set(None)>
+        <dialog
+            node_ref=dialog
+            aria-labelledby="dialog-title"
+            on:close=move |_: web_sys::Event| layout.modal.set(None)
+        >
             <form autocomplete="off" spellcheck="false" on:submit=submit>
                 <h2 id="dialog-title">{title}</h2>
                 {children()}
                 <div class="buttons">
                     <button type="button" class="button" on:click=move |_| close()>"Cancel"</button>
-                    <button type="submit" class="button primary" class:destructive=destructive disabled=move || !app.online()>
+                    <button
+                        type="submit"
+                        class="button primary"
+                        class:destructive=destructive
+                        disabled=move || !app.online()
+                    >
                         {action}
                     </button>
                 </div>
@@ -82,7 +91,12 @@ fn rename(chat: ChatId, title: String) -> impl IntoView {
 
 fn delete(chat: ChatId, title: String) -> impl IntoView {
     view! {
-        <Dialog title="Delete conversation?" action="Delete" destructive=true command=move || Command::Delete(chat)>
+        <Dialog
+            title="Delete conversation?"
+            action="Delete"
+            destructive=true
+            command=move || Command::Delete(chat)
+        >
             <p>"This erases "<strong>{title}</strong>" from this device. It cannot be undone."</p>
         </Dialog>
     }

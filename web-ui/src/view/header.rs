@@ -33,16 +33,26 @@ pub fn Header() -> impl IntoView {
     view! {
         <header class="bar">
             <Show when=move || !layout.sidebar.get()>
-                <IconButton label="Show conversations" icon=icons::SIDEBAR attr:id=sidebar::OPEN on:click=show_sidebar />
+                <IconButton
+                    label="Show conversations"
+                    icon=icons::SIDEBAR
+                    attr:id=sidebar::OPEN
+                    on:click=show_sidebar
+                />
             </Show>
             <h1 class="model">{name}</h1>
             <span class=move || format!("health {}", health.get().0) role="status">
                 <span>{move || health.get().1}</span>
             </span>
             <Show when=move || app.chat.get().temporary>
-                <span class="pill temporary"><Icon path=icons::TEMPORARY /><span>"Temporary"</span></span>
+                <span class="pill temporary">
+                    <Icon path=icons::TEMPORARY />
+                    <span>"Temporary"</span>
+                </span>
                 <Show when=move || !app.turns.read().is_empty()>
-                    {move || view! { <MenuButton chat=app.chat.get() title="this temporary chat".into() /> }}
+                    {move || view! {
+                        <MenuButton chat=app.chat.get() title="this temporary chat".into() />
+                    }}
                 </Show>
             </Show>
             <button

@@ -73,22 +73,26 @@ pub fn Page() -> impl IntoView {
     settings::restore_theme();
     let locked = Memo::new(move |_| app.link.state.get() == LinkState::Locked);
     let known = Memo::new(move |_| app.service.read().is_some());
-    move || {
-        match (known.get(), !known.get() && locked.get()) {
+    move || match (known.get(), !known.get() && locked.get()) {
         (true, _) => view! { <Frame /> }.into_any(),
         (false, true) => view! {
             <main class="splash">
                 <img src="/icon.svg" alt="" />
                 <h1>"Open the link that PermLLM printed"</h1>
-                <p>"It carries the access token, which keeps other people and pages out of your chats."</p>
+                <p>
+                    "It carries the access token, which keeps other people and pages out of your \
+                     chats."
+                </p>
             </main>
         }
         .into_any(),
         (false, false) => view! {
-            <main class="splash"><img src="/icon.svg" alt="" /><p role="status">"Connecting to the agent…"</p></main>
+            <main class="splash">
+                <img src="/icon.svg" alt="" />
+                <p role="status">"Connecting to the agent…"</p>
+            </main>
         }
         .into_any(),
-    }
     }
 }
 
@@ -99,7 +103,9 @@ fn Frame() -> impl IntoView {
     browser::focus(composer::ID);
     view! {
         <div class="frame">
-            <button class="skip" on:click=move |_| layout.to_composer()>"Skip to the message box"</button>
+            <button class="skip" on:click=move |_| layout.to_composer()>
+                "Skip to the message box"
+            </button>
             <Show when=move || layout.sidebar.get()><Sidebar /></Show>
             <main class="chat" inert=move || layout.covered()>
                 <Header />
@@ -107,7 +113,11 @@ fn Frame() -> impl IntoView {
                 <Composer />
             </main>
             <Show when=move || layout.privacy.get()><Privacy /></Show>
-            <div class="scrim" hidden=move || !layout.covered() on:click=move |_| layout.to_composer()></div>
+            <div
+                class="scrim"
+                hidden=move || !layout.covered()
+                on:click=move |_| layout.to_composer()
+            ></div>
             <Menu />
             <Dialogs />
         </div>

@@ -42,7 +42,8 @@ static WEAKNESSES: [Weakness; 3] = [
             [&service.provider, &service.dealer].iter().any(|x| !x.encrypted && !x.loopback)
         },
         title: "A link is not encrypted",
-        detail: "Anyone who can read the traffic to both provider and dealer can read your prompts.",
+        detail: "Anyone who can read the traffic to both provider and dealer can read \
+                 your prompts.",
         brief: "A link is not encrypted. An eavesdropper may be able to read your prompts.",
     },
 ];
@@ -72,7 +73,12 @@ pub fn Privacy() -> impl IntoView {
         <aside class="privacy" aria-label="Privacy">
             <div class="bar">
                 <h2>"Privacy"</h2>
-                <IconButton label="Close the privacy panel" icon=icons::CLOSE attr:id=CLOSE on:click=close />
+                <IconButton
+                    label="Close the privacy panel"
+                    icon=icons::CLOSE
+                    attr:id=CLOSE
+                    on:click=close
+                />
             </div>
             <div class="sections" tabindex="0">
                 {move || app.service.read().as_ref().map(verdict)}
@@ -88,7 +94,10 @@ fn verdict(service: &Service) -> AnyView {
     if !is_weakened(service) {
         return view! {
             <Callout tone="good" title="Neither party can read your words alone">
-                <p>"Together they could. They are on different hosts, but only you can judge whether different people run them."</p>
+                <p>
+                    "Together they could. They are on different hosts, but only you can judge \
+                     whether different people run them."
+                </p>
             </Callout>
         }
         .into_any();
@@ -117,14 +126,19 @@ fn Evidence() -> impl IntoView {
         let bytes = sample.iter().take(SHOWN).map(byte).collect_view();
         view! {
             <div class="evidence">
-                <figure><figcaption>"You wrote"</figcaption><p class="words" dir="auto">{prompt}</p></figure>
-                <figure><figcaption>"The provider received"</figcaption><p class="bytes">{bytes}</p></figure>
+                <figure>
+                    <figcaption>"You wrote"</figcaption>
+                    <p class="words" dir="auto">{prompt}</p>
+                </figure>
+                <figure><figcaption>"It received"</figcaption><p class="bytes">{bytes}</p></figure>
             </div>
-            <p class="hint">"A sample of the real bytes. Send the same words again, and they will differ."</p>
+            <p class="hint">
+                "A sample of the real bytes. Send the same words again, and they will differ."
+            </p>
         }
         .into_any()
     };
-    view! { <section><h3>"What left this device"</h3>{compare}</section> }
+    view! { <section><h3>"What the provider sees"</h3>{compare}</section> }
 }
 
 #[component]
@@ -139,14 +153,23 @@ fn Traffic() -> impl IntoView {
         <section>
             <h3 class:live=move || app.replying()>"Traffic"</h3>
             <table class="traffic">
-                <thead><tr><td></td><th scope="col">"Last reply"</th><th scope="col">"This chat"</th></tr></thead>
+                <thead>
+                    <tr>
+                        <td></td>
+                        <th scope="col">"Last reply"</th>
+                        <th scope="col">"This chat"</th>
+                    </tr>
+                </thead>
                 <tbody>
                     {row("Flights", |cost| cost.flights, words::count)}
                     {row("Online bytes", |cost| cost.online_bytes, words::bytes)}
                     {row("Offline bytes", |cost| cost.offline_bytes, words::bytes)}
                 </tbody>
             </table>
-            <p class="hint">"A flight is one trip to or from the provider. Offline bytes prepare masks in advance."</p>
+            <p class="hint">
+                "A flight is one trip to or from the provider. Offline bytes prepare masks in \
+                 advance."
+            </p>
         </section>
     }
 }
@@ -163,19 +186,27 @@ fn parties(service: Service) -> impl IntoView {
     view! {
         <section>
             <h3>"Who learns what"</h3>
-            <Party icon=icons::PROVIDER name="Provider" place=place(&service.provider) learns=provider_learns cannot=provider_cannot />
+            <Party
+                icon=icons::PROVIDER
+                name="Provider"
+                place=place(&service.provider)
+                learns=provider_learns
+                cannot=provider_cannot
+            />
             <Party
                 icon=icons::DEALER
                 name="Dealer"
                 place=place(&service.dealer)
                 learns="The model's shape, and how many tokens you send and get, and when."
-                cannot="Your messages or the replies, unless it sees your traffic with the provider."
+                cannot="Your messages or the replies, unless it sees your traffic with \
+                        the provider."
             />
             <Party
                 icon=icons::DEVICE
                 name="Your agent"
                 place="On this device".to_owned()
-                learns="Everything you write and read, and the model's inner values in shuffled order."
+                learns="Everything you write and read, and the model's inner values in \
+                        shuffled order."
                 cannot="The model's weights directly, though very many queries may reveal them."
             />
             <p class="hint">"All of this assumes that each party follows the protocol."</p>

@@ -42,21 +42,55 @@ pub fn SettingsDialog() -> impl IntoView {
     };
     let (usual_temperature, usual_top_p) = model.map(|x| (x.temperature, x.top_p)).unzip();
     let choice = move |value: &'static str, label: &'static str| {
-        view! { <label><input type="radio" name=THEME value=value bind:group=theme />{label}</label> }
+        view! {
+            <label><input type="radio" name=THEME value=value bind:group=theme />{label}</label>
+        }
     };
     view! {
         <Dialog title="Settings" action="Save" command=save>
             <div class="setting wide">
                 <label for="system">"System prompt"</label>
-                <small id="system-help">"Standing instructions, as private as your messages."</small>
-                <textarea id="system" class="field" rows="3" aria-describedby="system-help" placeholder="The model's own" bind:value=system></textarea>
+                <small id="system-help">
+                    "Standing instructions, as private as your messages."
+                </small>
+                <textarea
+                    id="system"
+                    class="field"
+                    rows="3"
+                    aria-describedby="system-help"
+                    placeholder="The model's own"
+                    bind:value=system
+                ></textarea>
             </div>
-            <Slider id="temperature" label="Temperature" help="0 always picks the likeliest token." most=2.0 usual=usual_temperature value=temperature />
-            <Slider id="top-p" label="Top-p" help="Lower values leave out unlikely tokens." most=1.0 usual=usual_top_p value=top_p />
+            <Slider
+                id="temperature"
+                label="Temperature"
+                help="0 always picks the likeliest token."
+                most=2.0
+                usual=usual_temperature
+                value=temperature
+            />
+            <Slider
+                id="top-p"
+                label="Top-p"
+                help="Lower values leave out unlikely tokens."
+                most=1.0
+                usual=usual_top_p
+                value=top_p
+            />
             <div class="setting">
                 <label for="length">"Reply length"</label>
                 <small id="length-help">"The most tokens of one reply."</small>
-                <input id="length" class="field" type="number" min="1" max="1000000" placeholder="No limit" aria-describedby="length-help" bind:value=length />
+                <input
+                    id="length"
+                    class="field"
+                    type="number"
+                    min="1"
+                    max="1000000"
+                    placeholder="No limit"
+                    aria-describedby="length-help"
+                    bind:value=length
+                />
             </div>
             <div class="setting">
                 <span id="theme-label">"Theme"</span>
@@ -97,7 +131,17 @@ fn Slider(
                     prop:value=position
                     on:input=move |event| value.set(event_target_value(&event))
                 />
-                <input id=id class="field" type="number" min="0" max=most step="any" placeholder=placeholder aria-describedby=format!("{id}-help") bind:value=value />
+                <input
+                    id=id
+                    class="field"
+                    type="number"
+                    min="0"
+                    max=most
+                    step="any"
+                    placeholder=placeholder
+                    aria-describedby=format!("{id}-help")
+                    bind:value=value
+                />
             </div>
         </div>
     }

@@ -45,10 +45,21 @@ pub fn Sidebar() -> impl IntoView {
             <div class="bar">
                 <img src="/icon.svg" alt="" />
                 <span class="brand">"PermLLM"</span>
-                <IconButton label="Hide conversations" icon=icons::SIDEBAR attr:id=CLOSE on:click=hide />
+                <IconButton
+                    label="Hide conversations"
+                    icon=icons::SIDEBAR
+                    attr:id=CLOSE
+                    on:click=hide
+                />
             </div>
-            <button class="row" on:click=move |_| start(false)><Icon path=icons::NEW />"New chat"</button>
-            <button class="row" on:click=move |_| start(true)><Icon path=icons::TEMPORARY />"Temporary chat"</button>
+            <button class="row" on:click=move |_| start(false)>
+                <Icon path=icons::NEW />
+                "New chat"
+            </button>
+            <button class="row" on:click=move |_| start(true)>
+                <Icon path=icons::TEMPORARY />
+                "Temporary chat"
+            </button>
             <label class="row search">
                 <Icon path=icons::SEARCH />
                 <input

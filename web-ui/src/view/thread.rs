@@ -72,14 +72,28 @@ pub fn Thread() -> impl IntoView {
     };
     view! {
         <div class="thread">
-            <div class="scroller" node_ref=scroller role="log" aria-label="Conversation" tabindex="0" on:scroll=on_scroll>
+            <div
+                class="scroller"
+                node_ref=scroller
+                role="log"
+                aria-label="Conversation"
+                tabindex="0"
+                on:scroll=on_scroll
+            >
                 <div class="column" node_ref=content>
                     <Show when=move || app.loaded.get() && length.get() == 0><Welcome /></Show>
-                    <For each=turns key=|turn| *turn children=|(_, index)| view! { <TurnView index /> } />
+                    <For each=turns key=|turn| *turn children=|(_, index)| view! {
+                        <TurnView index />
+                    } />
                 </div>
             </div>
             <Show when=move || !following.get()>
-                <IconButton label="Jump to the end" icon=icons::DOWN class:jump=true on:click=jump />
+                <IconButton
+                    label="Jump to the end"
+                    icon=icons::DOWN
+                    class:jump=true
+                    on:click=jump
+                />
             </Show>
         </div>
     }
@@ -95,8 +109,7 @@ fn Welcome() -> impl IntoView {
         };
         view! { <button on:click=choose>{text}</button> }
     };
-    move || {
-        match app.chat.get().temporary {
+    move || match app.chat.get().temporary {
         true => view! {
             <div class="welcome">
                 <span class="emblem"><Icon path=icons::TEMPORARY /></span>
@@ -109,11 +122,10 @@ fn Welcome() -> impl IntoView {
             <div class="welcome">
                 <img class="emblem" src="/icon.svg" alt="" />
                 <h2>"What is on your mind?"</h2>
-                <p>"Your words are masked on this device, and the model computes on them masked."</p>
+                <p>"Your words are masked before they leave this device."</p>
                 <div class="suggestions">{SUGGESTIONS.map(suggest)}</div>
             </div>
         }
         .into_any(),
-    }
     }
 }

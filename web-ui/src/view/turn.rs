@@ -38,7 +38,12 @@ pub fn TurnView(index: usize) -> impl IntoView {
             <div class="bubble" dir="auto">{prompt}</div>
             <div class="actions">
                 <CopyButton label="Copy message" text=move || prompt.get() />
-                <IconButton label="Edit message" icon=icons::EDIT attr:disabled=blocked on:click=move |_| edit(app, Some(index)) />
+                <IconButton
+                    label="Edit message"
+                    icon=icons::EDIT
+                    attr:disabled=blocked
+                    on:click=move |_| edit(app, Some(index))
+                />
             </div>
         }
     };
@@ -48,7 +53,10 @@ pub fn TurnView(index: usize) -> impl IntoView {
             <Callout tone="danger" title>
                 <p>{text}</p>
                 <Show when=move || retry && last.get()>
-                    <button class="button" disabled=blocked on:click=again><Icon path=icons::RETRY />"Retry"</button>
+                    <button class="button" disabled=blocked on:click=again>
+                        <Icon path=icons::RETRY />
+                        "Retry"
+                    </button>
                 </Show>
             </Callout>
         })
@@ -63,10 +71,14 @@ pub fn TurnView(index: usize) -> impl IntoView {
     };
     view! {
         <article class="user" aria-label="You">
-            <Show when=move || editing.get() fallback=message><Editor index text=prompt.get_untracked() /></Show>
+            <Show when=move || editing.get() fallback=message>
+                <Editor index text=prompt.get_untracked() />
+            </Show>
         </article>
         <article class="assistant" class:last=last aria-label="Assistant">
-            <div class="markdown" dir="auto" aria-busy=move || live.get().to_string()><Markdown source=reply /></div>
+            <div class="markdown" dir="auto" aria-busy=move || live.get().to_string()>
+                <Markdown source=reply />
+            </div>
             <Show when=move || !live.get() fallback=move || view! { <Activity cost /> }>
                 {failure}
                 <div class="actions">
@@ -74,7 +86,12 @@ pub fn TurnView(index: usize) -> impl IntoView {
                         <CopyButton label="Copy reply" text=move || reply.get() />
                     </Show>
                     <Show when=move || last.get() && trouble(end.get()).is_none()>
-                        <IconButton label="Regenerate" icon=icons::RETRY attr:disabled=blocked on:click=again />
+                        <IconButton
+                            label="Regenerate"
+                            icon=icons::RETRY
+                            attr:disabled=blocked
+                            on:click=again
+                        />
                     </Show>
                     <span class="ending">{remark}</span>
                     <span class="speed">{move || words::speed(cost.get())}</span>
@@ -147,7 +164,13 @@ fn Editor(index: usize, text: String) -> impl IntoView {
     let later = move || app.turns.read().len() > index + 1;
     view! {
         <div class="editor">
-            <MessageBox id=EDITOR label="Edited message" text on_input=move |new| text.set(new) on_submit=send />
+            <MessageBox
+                id=EDITOR
+                label="Edited message"
+                text
+                on_input=move |new| text.set(new)
+                on_submit=send
+            />
             <div class="buttons">
                 <Show when=later><small>"Resending removes the later messages."</small></Show>
                 <button class="button" on:click=move |_| edit(app, None)>"Cancel"</button>

@@ -1,0 +1,65 @@
+"""The privacy panel."""
+
+import re
+
+from chat_page import FRANCE
+from playwright.sync_api import expect
+
+
+def figure(chat, row):
+    return chat.privacy.get_by_role("row", name=row).get_by_role("cell").first
+
+
+def test_it_names_the_parties_and_says_that_they_are_not_independent(chat, stack):
+    expect(chat.page.get_by_text("Provider and dealer share a host")).to_be_visible()
+    chat.button("Privacy").click()
+    expect(chat.privacy).to_contain_text("The parties are not independent")
+    expect(chat.privacy).not_to_contain_text("Real-number")
+    for name, service in [("Provider", stack.provider), ("Dealer", stack.dealer)]:
+        party = chat.privacy.get_by_role("group", name=name)
+        expect(party).to_contain_text(service.url)
+        expect(party.get_by_role("term")).to_have_text(["Learns", "Cannot learn"])
+
+
+def test_the_same_words_are_shown_beside_new_bytes_each_time(chat):
+    chat.button("Privacy").click()
+    chat.ask(*FRANCE)
+    expect(chat.privacy.locator(".words")).to_have_text(FRANCE[0])
+    sample = chat.privacy.locator(".bytes")
+    first = sample.text_content()
+    chat.button("Regenerate").click()
+    expect(sample).not_to_have_text(first)
+    chat.finished(FRANCE[1])
+
+    before, after = bytes.fromhex(first), bytes.fromhex(sample.text_content())
+    assert len(before) == len(after) == 48
+    # Uniform bytes agree in eight places of 48 less than once in 10^10 times.
+    assert sum(a == b for a, b in zip(before, after, strict=True)) < 8
+
+
+def test_flights_and_bytes_are_live(slow_chat):
+    chat = slow_chat
+    chat.button("Privacy").click()
+    flights = figure(chat, "Flights")
+    expect(flights).to_have_text("0")
+    chat.start_counting()
+    early = flights.inner_text()
+    assert early != "0"
+    expect(flights).not_to_have_text(early)
+    chat.button("Stop").click()
+    chat.finished()
+
+    # The small GLM has two layers, of 12 flights each, and a token adds at most 8.
+    tokens = int(re.search(r"(\d+) token", chat.answers.inner_text())[1])
+    assert 24 * tokens <= int(flights.inner_text().replace(",", "")) <= 32 * tokens
+    expect(figure(chat, "Online bytes")).to_have_text(re.compile(r"[\d.]+ [KM]iB"))
+
+
+def test_it_warns_of_real_number_sharing(new_stack, open_chat):
+    real = ["--sharing", "real"]
+    chat = open_chat(new_stack.start(serve=real, agent=real).agent)
+    expect(chat.page.get_by_text("Real-number sharing is on")).to_be_visible()
+    chat.button("Privacy").click()
+    expect(chat.privacy).to_contain_text("Real-number sharing is on")
+    expect(chat.privacy.get_by_role("group", name="Provider")).to_contain_text("some of your words")
+    chat.ask(*FRANCE)
