@@ -5,8 +5,6 @@
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::task::{Context, Wake, Waker};
-use std::thread::Thread;
 use std::time::Duration;
 
 use permllm_kernels::Device;
@@ -133,8 +131,7 @@ pub fn connect(parties: [Party; 2], interceptor: &Option<Arc<Interceptor>>) -> [
     let mailboxes = [Mailbox::new(parties[1]), Mailbox::new(parties[0])];
     [0, 1].map(|end| {
         let (to, mailbox) = (parties[1 - end], Arc::clone(&mailboxes[1 - end]));
-        let post =
-            Post { to, mailbox, interceptor: interceptor.clone(), queue: Default::default() };
+        let post = Post { to, mailbox, interceptor: interceptor.clone() };
         Link::new(post, Arc::clone(&mailboxes[end]))
     })
 }
@@ -144,18 +141,12 @@ struct Post {
     to: Party,
     mailbox: Arc<Mailbox>,
     interceptor: Option<Arc<Interceptor>>,
-    /// A mailbox wakes one waiting carrier, so senders take turns.
-    queue: std::sync::Mutex<()>,
 }
 
 impl Carrier for Post {
     fn send(&self, frames: Vec<Vec<u8>>) -> Result<()> {
-        let _turn = crate::lock(&self.queue);
-        let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
         for mut frame in frames {
-            while self.mailbox.poll_room(&mut Context::from_waker(&waker)).is_pending() {
-                std::thread::park();
-            }
+            self.mailbox.await_room(Duration::MAX);
             if let Some(interceptor) = &self.interceptor {
                 interceptor(self.mailbox.sender(), self.to, &mut frame);
             }
@@ -167,14 +158,6 @@ impl Carrier for Post {
     fn close(&self, farewell: Option<Vec<u8>>) {
         farewell.into_iter().for_each(|frame| drop(self.mailbox.deliver(frame.into())));
         self.mailbox.fail(Error::new(self.mailbox.sender(), ErrorKind::Unreachable, "it hung up"));
-    }
-}
-
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
     }
 }
 

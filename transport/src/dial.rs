@@ -5,18 +5,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::SinkExt;
 use party_core::link::{Link, Mailbox};
-use party_core::wire::{LARGEST_FRAME, greeting};
+use party_core::wire::LARGEST_FRAME;
 use party_core::{Error, ErrorKind, Party, Result};
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio_tungstenite::tungstenite;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
-use tokio_tungstenite::tungstenite::{self, Message};
 
-use crate::socket::{self, READ_BUFFER, broken, lost};
-use crate::{Endpoint, Network, RUNTIME, tls};
+use crate::plug::Plug;
+use crate::websocket::{self, READ_BUFFER, lost};
+use crate::{Endpoint, Network, RUNTIME, socket, tls};
 
 /// The time for connecting, TLS, the upgrade and the greeting together.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -98,20 +98,21 @@ impl Dialer {
                 None => Ok(tcp),
             }
         };
-        let tcp = connect.await.map_err(|error| lost(peer, error))?;
+        let plug = Plug::new(connect.await.map_err(|error| lost(peer, error))?);
         if !endpoint.is_encrypted() {
-            return greet(tcp, me, peer, endpoint).await;
+            return upgrade(plug.clone(), &plug, me, peer, endpoint).await;
         }
         let connector = tls::connector(self.ca.as_deref()).map_err(|e| Error::internal(me, e))?;
         let name = ServerName::try_from(endpoint.host().to_owned()).map_err(|e| lost(peer, e))?;
-        let secured = connector.connect(name, tcp).await;
-        greet(secured.map_err(|e| lost(peer, format!("TLS failed: {e}")))?, me, peer, endpoint)
-            .await
+        let secured = connector.connect(name, plug.clone()).await;
+        let secured = secured.map_err(|error| lost(peer, format!("TLS failed: {error}")))?;
+        upgrade(secured, &plug, me, peer, endpoint).await
     }
 }
 
-async fn greet(
+async fn upgrade(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    plug: &Plug,
     me: Party,
     peer: Party,
     endpoint: &Endpoint,
@@ -128,7 +129,6 @@ async fn greet(
         }
         error => lost(peer, format!("the websocket did not open ({error})")),
     })?;
-    socket.send(Message::binary(greeting::encode(me))).await.map_err(|e| broken(peer, e))?;
-    greeting::decode(&socket::receive(&mut socket, peer).await?, &[peer])?;
-    Ok(socket::link(socket, Mailbox::new(peer)))
+    websocket::greet(&mut socket, me, &[peer]).await?;
+    socket::link(socket, plug, me, Mailbox::new(peer))
 }

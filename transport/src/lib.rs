@@ -1,17 +1,19 @@
 //! Websocket links between the parties.
 //!
-//! Sockets are served by a small runtime of this crate's own, and every call here blocks: the
-//! protocol runs on plain threads, which must be outside any async runtime.
+//! Handshakes and HTTP run on a small async runtime of this crate's own. Every public call blocks:
+//! the protocol runs on plain threads, which must be outside any async runtime.
 
 mod dial;
 mod endpoint;
 mod listen;
 mod lobby;
 mod network;
+mod plug;
 pub mod private;
 mod seats;
 mod socket;
 mod tls;
+mod websocket;
 
 use std::sync::LazyLock;
 
@@ -25,7 +27,7 @@ pub use socket::SILENCE;
 pub use tls::Identity;
 use tokio::runtime::{Builder, Runtime};
 
-/// Its threads only move bytes, so a few are enough.
+/// Its threads only open links and answer probes, so a few are enough.
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(4));
     let mut builder = Builder::new_multi_thread();

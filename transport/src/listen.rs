@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::Router;
-use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
+use axum::extract::ws::{WebSocket, WebSocketUpgrade};
 use axum::extract::{Extension, State};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -15,7 +15,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use party_core::link::{Link, Mailbox};
-use party_core::wire::{Frame, LARGEST_FRAME, Lane, greeting};
+use party_core::wire::{Frame, LARGEST_FRAME, Lane};
 use party_core::{Error, ErrorKind, Party, Result};
 use prometheus_client::registry::Registry;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -26,8 +26,9 @@ use tower_http::limit::RequestBodyLimitLayer;
 use tower_http::set_header::SetResponseHeaderLayer;
 
 use crate::lobby::Lobby;
-use crate::socket::{self, READ_BUFFER, broken};
-use crate::{Identity, RUNTIME, Seats};
+use crate::plug::Plug;
+use crate::websocket::{self, READ_BUFFER};
+use crate::{Identity, RUNTIME, Seats, socket};
 
 /// The most open links, each of which has a thread.
 const MOST_LINKS: usize = 1024;
@@ -116,9 +117,10 @@ impl Listener {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                     continue;
                 };
-                let (router, tls) = (router.clone().layer(Extension(from.ip())), tls.clone());
+                drop(stream.set_nodelay(true));
+                let (stream, tls) = (Plug::new(stream), tls.clone());
+                let router = router.clone().layer(Extension((from.ip(), stream.clone())));
                 door.lobby.enter(async move {
-                    stream.set_nodelay(true)?;
                     match tls {
                         Some(tls) => speak_http(tls.accept(stream).await?, router).await,
                         None => speak_http(stream, router).await,
@@ -178,7 +180,7 @@ async fn metrics<S: Service>(State(door): State<Arc<Door<S>>>) -> Response {
 
 async fn upgrade<S: Service>(
     State(door): State<Arc<Door<S>>>,
-    Extension(from): Extension<IpAddr>,
+    Extension((from, plug)): Extension<(IpAddr, Plug)>,
     headers: HeaderMap,
     upgrade: WebSocketUpgrade,
 ) -> Response {
@@ -190,20 +192,18 @@ async fn upgrade<S: Service>(
         .read_buffer_size(READ_BUFFER)
         .max_frame_size(LARGEST_FRAME)
         .max_message_size(LARGEST_FRAME)
-        .on_upgrade(
-            move |socket| async move { door.lobby.enter(Arc::clone(&door).admit(socket, from)) },
-        )
+        .on_upgrade(move |socket| async move {
+            door.lobby.enter(Arc::clone(&door).admit(socket, plug, from))
+        })
 }
 
 impl<S: Service> Door<S> {
     /// Greets the caller and waits for its first flight. Only then does it get a thread.
-    async fn admit(self: Arc<Self>, mut socket: WebSocket, from: IpAddr) -> Result<()> {
-        let caller = S::CALLERS[0];
-        let hello = Message::binary(greeting::encode(S::PARTY));
-        socket.send(hello).await.map_err(|error| broken(caller, error))?;
-        let caller = greeting::decode(&socket::receive(&mut socket, caller).await?, S::CALLERS)
+    async fn admit(self: Arc<Self>, mut socket: WebSocket, plug: Plug, from: IpAddr) -> Result<()> {
+        let caller = websocket::greet(&mut socket, S::PARTY, S::CALLERS)
+            .await
             .inspect_err(|error| tracing::info!(%error, "turned a caller away"))?;
-        let first = socket::receive(&mut socket, caller).await?;
+        let first = websocket::receive(&mut socket, caller).await?;
         let mailbox = Mailbox::new(caller);
         let seat = match Frame::decode(first.clone(), caller) {
             Ok(Frame::Piece { lane: Lane::Online, last: true, .. }) => {
@@ -212,7 +212,7 @@ impl<S: Service> Door<S> {
             }
             _ => Err(Error::protocol(caller, "its first frame is not a whole request")),
         };
-        let link = socket::link(socket, mailbox);
+        let link = socket::link(socket, &plug, S::PARTY, mailbox)?;
         let seat = seat.inspect_err(|error| link.close(Some(error)))?;
         let thread = std::thread::Builder::new().name("link".into()).spawn(move || {
             link.close(self.service.handle(&link, from).err().as_ref());

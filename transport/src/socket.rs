@@ -1,213 +1,230 @@
 //! Turns an open websocket into a [`Link`].
 //!
-//! A task reads the socket into the link's mailbox and keeps the heartbeat. Writes are made by the
-//! thread that sends, so a flight leaves without a hand-over.
+//! A token is hundreds of flights, and on a near link each hand-over between threads costs as much
+//! as the flight. So the socket leaves the async runtime here. The thread that sends a flight writes
+//! it, and the thread that waits for one reads it. Each link's *keeper* thread reads while nobody
+//! else does, and keeps the heartbeat.
 
-use std::fmt::Display;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::collections::VecDeque;
+use std::net::TcpStream;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use futures_util::stream::{SplitSink, SplitStream};
-use futures_util::{Sink, SinkExt, Stream, StreamExt};
 use party_core::link::{Carrier, Link, Mailbox};
-use party_core::{Error, ErrorKind, Party, Result};
-use tokio::sync::{Mutex, watch};
-use tokio::time::{sleep, timeout};
+use party_core::wire::Lane;
+use party_core::{Error, Party, Result, lock};
+use rustix::event::{PollFd, PollFlags, Timespec};
 
-use crate::RUNTIME;
+use crate::plug::Plug;
+use crate::websocket::{Outgoing, Websocket, lost};
 
 /// A peer that sends nothing for this long, not even a ping, counts as gone.
 pub const SILENCE: Duration = Duration::from_secs(15);
-/// A link on which nothing was sent for one to two of these gets a ping.
+/// A link on which nothing was sent for this long gets a ping.
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A peer that pings but does not read has this long.
 const WRITE_PATIENCE: Duration = Duration::from_secs(120);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(2);
-/// The websocket library clears this much memory for each read.
-pub(crate) const READ_BUFFER: usize = 64 << 10;
+/// The longest that a thread waits on the socket before it looks whether the link has ended.
+const TICK: Duration = Duration::from_millis(100);
+/// The keeper stays off the socket for this long after another thread has read it.
+const DEFERENCE: Duration = Duration::from_millis(10);
 
-/// Axum's and tungstenite's messages are the same in all but name.
-pub(crate) trait Message: Send + Unpin + 'static {
-    /// Whether this is the end that masks its frames.
-    const CLIENT: bool;
-    fn binary(bytes: Vec<u8>) -> Self;
-    fn ping() -> Self;
-    fn classify(self) -> Incoming;
-}
-
-pub(crate) enum Incoming {
-    Binary(Bytes),
-    Text,
-    Heartbeat,
-    Close,
-}
-
-macro_rules! message {
-    ($message:ty, client: $client:expr) => {
-        impl Message for $message {
-            const CLIENT: bool = $client;
-
-            fn binary(bytes: Vec<u8>) -> Self {
-                Self::Binary(bytes.into())
-            }
-
-            fn ping() -> Self {
-                Self::Ping(Bytes::new())
-            }
-
-            fn classify(self) -> Incoming {
-                match self {
-                    Self::Binary(bytes) => Incoming::Binary(bytes),
-                    Self::Text(_) => Incoming::Text,
-                    Self::Close(_) => Incoming::Close,
-                    _ => Incoming::Heartbeat,
-                }
-            }
-        }
-    };
-}
-message!(axum::extract::ws::Message, client: false);
-message!(tokio_tungstenite::tungstenite::Message, client: true);
-
-/// A websocket of either library.
-pub(crate) trait Socket<M, E>:
-    Stream<Item = Result<M, E>> + Sink<M, Error = E> + Send + Unpin + 'static
-{
-}
-
-impl<M, E, S> Socket<M, E> for S where
-    S: Stream<Item = Result<M, E>> + Sink<M, Error = E> + Send + Unpin + 'static
-{
-}
-
-/// The next binary message from `peer`.
-pub(crate) async fn receive<M: Message, E: Display>(
-    stream: &mut (impl Stream<Item = Result<M, E>> + Unpin),
-    peer: Party,
-) -> Result<Bytes> {
-    loop {
-        let silent =
-            |_| lost(peer, format!("it has been silent for {} seconds", SILENCE.as_secs()));
-        let message = timeout(SILENCE, stream.next()).await.map_err(silent)?;
-        let message = message.transpose().map_err(|error| broken(peer, error))?;
-        match message.map_or(Incoming::Close, M::classify) {
-            Incoming::Binary(bytes) => return Ok(bytes),
-            Incoming::Text => return Err(Error::protocol(peer, "it sent text")),
-            Incoming::Close => return Err(lost(peer, "it closed the connection")),
-            Incoming::Heartbeat => {}
-        }
-    }
-}
-
-/// A link over `socket`, on which greetings have been exchanged.
-pub(crate) fn link<M: Message, E: Display + Send + 'static>(
-    socket: impl Socket<M, E>,
+/// A link over `socket`, which lies on `plug` and has exchanged greetings.
+pub(crate) fn link(
+    socket: impl Websocket,
+    plug: &Plug,
+    me: Party,
     mailbox: Arc<Mailbox>,
-) -> Arc<Link> {
-    let (sink, stream) = socket.split();
-    let shared = Arc::new(Shared {
-        peer: mailbox.sender(),
-        sink: Mutex::new(Some(sink)),
-        wrote: AtomicBool::new(false),
-        ending: watch::Sender::new(None),
-    });
-    RUNTIME.spawn(Arc::clone(&shared).run(stream, Arc::clone(&mailbox)));
-    Link::new(Sender(shared), mailbox)
+) -> Result<Arc<Link>> {
+    let (tcp, now) = (plug.detach().map_err(|error| Error::internal(me, error))?, Instant::now());
+    let open = Open {
+        socket,
+        tcp,
+        queue: VecDeque::new(),
+        flushes: 0,
+        wrote: now,
+        heard: now,
+        closing: false,
+    };
+    let shared =
+        Arc::new(Shared { open: Mutex::new(Some(open)), reading: Mutex::new(now), mailbox });
+    let keeper = Arc::clone(&shared);
+    let thread = std::thread::Builder::new().name("keep link".into()).spawn(move || keeper.keep());
+    thread.map_err(|error| Error::internal(me, error))?;
+    Ok(Link::new(Ends(Arc::clone(&shared)), Arc::clone(&shared.mailbox)))
 }
 
-struct Shared<S, M> {
-    peer: Party,
-    /// Taken when the link ends, so that the socket closes though the link is still held.
-    sink: Mutex<Option<SplitSink<S, M>>>,
-    wrote: AtomicBool,
-    /// Set once the link is ending, with the farewell to send if there is one.
-    ending: watch::Sender<Option<Option<Vec<u8>>>>,
+struct Shared<S> {
+    /// Never held while waiting. It is emptied at the end, to close the socket.
+    open: Mutex<Option<Open<S>>>,
+    /// Held by the one thread that may read. It says when that was last not the keeper.
+    reading: Mutex<Instant>,
+    mailbox: Arc<Mailbox>,
 }
 
-impl<S, M: Message, E: Display> Shared<S, M>
-where
-    S: Socket<M, E> + Sink<M, Error = E>,
-{
-    async fn run(self: Arc<Self>, mut stream: SplitStream<S>, mailbox: Arc<Mailbox>) {
-        let read = async {
-            loop {
-                std::future::poll_fn(|context| mailbox.poll_room(context)).await;
-                if let Err(error) =
-                    receive(&mut stream, self.peer).await.and_then(|frame| mailbox.deliver(frame))
-                {
-                    return error;
+struct Open<S> {
+    socket: S,
+    tcp: Arc<TcpStream>,
+    queue: VecDeque<Outgoing>,
+    /// How often the queue has been written to its end.
+    flushes: u64,
+    wrote: Instant,
+    heard: Instant,
+    closing: bool,
+}
+
+impl<S: Websocket> Shared<S> {
+    fn keep(&self) {
+        while self.mailbox.failure().is_none() {
+            let reading = self.reading.try_lock().ok();
+            match reading.as_deref().map(Instant::elapsed) {
+                Some(unread) if unread >= DEFERENCE => {
+                    let progressed = self.read();
+                    drop(reading);
+                    if !progressed {
+                        self.wait(PollFlags::IN, TICK);
+                    }
+                }
+                recent => {
+                    drop(reading);
+                    std::thread::sleep(if recent.is_some() { DEFERENCE } else { 5 * DEFERENCE });
                 }
             }
-        };
-        let beat = async {
-            loop {
-                sleep(HEARTBEAT).await;
-                if !self.wrote.swap(false, Ordering::Relaxed) {
-                    // If the socket is broken, the reader will say how.
-                    drop(self.write([M::ping()]).await);
-                }
-            }
-        };
-        tokio::select! {
-            error = read => mailbox.fail(error),
-            () = beat => {}
-            () = self.ended() => {}
+            lock(&self.open).iter_mut().for_each(|open| self.beat(open));
         }
-        self.end(None);
-        let farewell = self.ending.borrow().clone().flatten();
-        let Some(mut sink) = self.sink.lock().await.take() else { return };
-        let goodbye = async {
-            if let Some(farewell) = farewell {
-                drop(sink.feed(M::binary(farewell)).await);
-            }
-            drop(sink.close().await);
-        };
+        self.close(None);
         // Closing a socket with unread data resets it, and the farewell would be lost.
-        let drain = async { while stream.next().await.is_some_and(|message| message.is_ok()) {} };
-        drop(timeout(CLOSE_PATIENCE, async { tokio::join!(goodbye, drain) }).await);
-    }
-
-    async fn write(&self, messages: impl IntoIterator<Item = M>) -> Result<()> {
-        let mut sink = self.sink.lock().await;
-        let sink = sink.as_mut().ok_or_else(|| lost(self.peer, "the link is closed"))?;
-        for message in messages {
-            sink.feed(message).await.map_err(|error| broken(self.peer, error))?;
-        }
-        sink.flush().await.map_err(|error| broken(self.peer, error))
-    }
-
-    async fn ended(&self) {
-        drop(self.ending.subscribe().wait_for(Option::is_some).await);
-    }
-
-    fn end(&self, farewell: Option<Vec<u8>>) {
-        self.ending.send_modify(|ending| *ending = ending.take().or(Some(farewell)));
-    }
-}
-
-struct Sender<S, M>(Arc<Shared<S, M>>);
-
-impl<S, M: Message, E: Display> Carrier for Sender<S, M>
-where
-    S: Socket<M, E> + Sink<M, Error = E>,
-{
-    fn send(&self, frames: Vec<Vec<u8>>) -> Result<()> {
-        let shared = &self.0;
-        shared.wrote.store(true, Ordering::Relaxed);
-        RUNTIME.handle().block_on(async {
-            tokio::select! {
-                biased;
-                written = shared.write(frames.into_iter().map(M::binary)) => written,
-                () = shared.ended() => Err(lost(shared.peer, "the link is closed")),
-                () = sleep(WRITE_PATIENCE) => Err(lost(shared.peer, "it has stopped reading")),
+        let (began, peer) = (Instant::now(), self.mailbox.sender());
+        while began.elapsed() < CLOSE_PATIENCE {
+            let state = self.with(|open| Ok((open.flush(peer).is_ready(), open.receive(peer))));
+            match state {
+                Ok((true, Poll::Ready(Err(_)))) | Err(_) => break,
+                Ok((_, Poll::Ready(Ok(_)))) => {}
+                Ok((true, _)) => self.wait(PollFlags::IN, TICK),
+                Ok((false, _)) => self.wait(PollFlags::OUT, TICK),
             }
-        })
+        }
+        *lock(&self.open) = None;
+    }
+
+    fn beat(&self, open: &mut Open<S>) {
+        let peer = self.mailbox.sender();
+        if open.heard.elapsed() >= SILENCE {
+            let detail = format!("it has been silent for {} seconds", SILENCE.as_secs());
+            self.mailbox.fail(lost(peer, detail));
+        } else if open.wrote.elapsed() >= HEARTBEAT && open.queue.is_empty() {
+            open.push([Outgoing::Ping]);
+            // If the socket is broken, the next read will say how.
+            drop(open.flush(peer));
+        }
+    }
+
+    /// Moves one message into the mailbox, or waits a while for room there. Says `false` if the
+    /// socket had nothing. The caller holds `reading`.
+    fn read(&self) -> bool {
+        let peer = self.mailbox.sender();
+        if !self.mailbox.await_room(TICK) {
+            // The peer is not silent: it is not being listened to.
+            lock(&self.open).iter_mut().for_each(|open| open.heard = Instant::now());
+            return true;
+        }
+        match self.with(|open| Ok(open.receive(peer))) {
+            Ok(Poll::Pending) => return false,
+            Ok(Poll::Ready(Ok(Some(frame)))) => drop(self.mailbox.deliver(frame)),
+            Ok(Poll::Ready(Ok(None))) => {}
+            Ok(Poll::Ready(Err(error))) | Err(error) => self.mailbox.fail(error),
+        }
+        true
     }
 
     fn close(&self, farewell: Option<Vec<u8>>) {
-        self.0.end(farewell);
+        if let Some(open) = lock(&self.open).as_mut().filter(|open| !open.closing) {
+            open.closing = true;
+            open.push(farewell.map(Outgoing::Binary).into_iter().chain([Outgoing::Close]));
+            drop(open.flush(self.mailbox.sender()));
+        }
+    }
+
+    /// Waits until the socket can be read or written, or `patience` is over.
+    fn wait(&self, event: PollFlags, patience: Duration) {
+        if let Ok(tcp) = self.with(|open| Ok(Arc::clone(&open.tcp))) {
+            let patience = Timespec::try_from(patience.min(TICK)).ok();
+            // An error here is an interruption, or one that the next read or write reports.
+            rustix::event::poll(&mut [PollFd::new(&tcp, event)], patience.as_ref()).ok();
+        }
+    }
+
+    fn with<T>(&self, action: impl FnOnce(&mut Open<S>) -> Result<T>) -> Result<T> {
+        lock(&self.open).as_mut().map_or_else(|| Err(self.closed()), action)
+    }
+
+    fn closed(&self) -> Error {
+        lost(self.mailbox.sender(), "the link is closed")
+    }
+}
+
+impl<S: Websocket> Open<S> {
+    fn push(&mut self, messages: impl IntoIterator<Item = Outgoing>) {
+        self.queue.extend(messages);
+        self.wrote = Instant::now();
+    }
+
+    fn flush(&mut self, peer: Party) -> Poll<Result<()>> {
+        let context = &mut Context::from_waker(Waker::noop());
+        self.socket.poll_send(context, peer, &mut self.queue).map_ok(|()| self.flushes += 1)
+    }
+
+    fn receive(&mut self, peer: Party) -> Poll<Result<Option<bytes::Bytes>>> {
+        let received = self.socket.poll_receive(&mut Context::from_waker(Waker::noop()), peer);
+        if received.is_ready() {
+            self.heard = Instant::now();
+        }
+        received
+    }
+}
+
+/// The link's handle on the socket.
+struct Ends<S>(Arc<Shared<S>>);
+
+impl<S: Websocket> Carrier for Ends<S> {
+    fn send(&self, frames: Vec<Vec<u8>>) -> Result<()> {
+        let (shared, peer, began) = (&self.0, self.0.mailbox.sender(), Instant::now());
+        let (mut frames, mut pushed_at) = (frames.into_iter().map(Outgoing::Binary), None);
+        // Another sender may be the one to finish the queue.
+        let mut written = |open: &mut Open<S>| {
+            if *pushed_at.get_or_insert(open.flushes) < open.flushes {
+                return Ok(true);
+            }
+            if open.closing {
+                return Err(shared.closed());
+            }
+            open.push(&mut frames);
+            Ok(open.flush(peer)?.is_ready())
+        };
+        while !shared.with(&mut written)? {
+            if began.elapsed() >= WRITE_PATIENCE {
+                return Err(lost(peer, "it has stopped reading"));
+            }
+            shared.wait(PollFlags::OUT, TICK);
+        }
+        Ok(())
+    }
+
+    fn fetch(&self, patience: Duration) {
+        let (shared, began) = (&self.0, Instant::now());
+        let mut reading = lock(&shared.reading);
+        while !shared.mailbox.is_ready(Lane::Online) && began.elapsed() < patience {
+            if !shared.read() {
+                shared.wait(PollFlags::IN, patience.saturating_sub(began.elapsed()));
+            }
+        }
+        *reading = Instant::now();
+    }
+
+    fn close(&self, farewell: Option<Vec<u8>>) {
+        self.0.close(farewell);
     }
 
     fn overhead(&self, length: usize) -> [usize; 2] {
@@ -216,14 +233,6 @@ where
             126..0x1_0000 => 4,
             _ => 10,
         };
-        [M::CLIENT, !M::CLIENT].map(|masked| header + 4 * usize::from(masked))
+        [S::CLIENT, !S::CLIENT].map(|masked| header + 4 * usize::from(masked))
     }
-}
-
-pub(crate) fn lost(peer: Party, detail: impl Display) -> Error {
-    Error::new(peer, ErrorKind::Unreachable, detail)
-}
-
-pub(crate) fn broken(peer: Party, cause: impl Display) -> Error {
-    lost(peer, format!("the connection was lost ({cause})"))
 }

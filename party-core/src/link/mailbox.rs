@@ -2,8 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -15,9 +14,6 @@ use crate::{Error, Party, Result};
 const CAPACITY: usize = 4 << 20;
 /// What a frame counts for beyond its payload, so that tiny frames fill a lane too.
 const FRAME_WEIGHT: usize = 256;
-/// An online reader looks this long before it sleeps. A near peer answers sooner than a sleeping
-/// thread wakes.
-const SPIN: Duration = Duration::from_micros(60);
 
 /// The receiving end of a link: a carrier fills it, and readers empty it.
 pub struct Mailbox {
@@ -30,8 +26,6 @@ struct Queue {
     frames: VecDeque<Frame>,
     weight: usize,
     failure: Option<Error>,
-    /// The carrier, if it is waiting for room.
-    carrier: Option<Waker>,
 }
 
 impl Mailbox {
@@ -49,26 +43,29 @@ impl Mailbox {
         delivered.inspect_err(|error| self.fail(error.clone()))
     }
 
-    /// Ready once both lanes have room, or the link has ended.
-    pub fn poll_room(&self, context: &mut Context<'_>) -> Poll<()> {
-        for lane in &self.lanes {
-            let mut queue = lane.lock();
-            if queue.weight >= CAPACITY && queue.failure.is_none() {
-                queue.carrier = Some(context.waker().clone());
-                return Poll::Pending;
-            }
-        }
-        Poll::Ready(())
+    /// Whether both lanes have room, or the link has ended, after waiting up to `patience` for each.
+    pub fn await_room(&self, patience: Duration) -> bool {
+        let room =
+            |queue: &mut Queue| (queue.weight < CAPACITY || queue.failure.is_some()).then_some(());
+        self.lanes.iter().all(|lane| lane.wait_for(patience, room).is_some())
+    }
+
+    /// Whether a reader of `lane` would not have to wait.
+    pub fn is_ready(&self, lane: Lane) -> bool {
+        let queue = self.lanes[lane as usize].lock();
+        !queue.frames.is_empty() || queue.failure.is_some()
     }
 
     /// Ends the link. Readers get the frames that have arrived, and then the first error given.
     pub fn fail(&self, error: Error) {
         for lane in &self.lanes {
-            lane.update(|queue| {
-                queue.failure.get_or_insert_with(|| error.clone());
-                queue.carrier.take().into_iter().for_each(Waker::wake);
-            });
+            lane.update(|queue| queue.failure = queue.failure.take().or(Some(error.clone())));
         }
+    }
+
+    /// Why the link has ended, if it has.
+    pub fn failure(&self) -> Option<Error> {
+        self.lanes[0].lock().failure.clone()
     }
 
     /// Who sends the frames.
@@ -82,24 +79,19 @@ impl Mailbox {
         self.lanes.iter().for_each(|lane| lane.lock().frames.clear());
     }
 
-    pub(super) fn failure(&self) -> Option<Error> {
-        self.lanes[0].lock().failure.clone()
-    }
-
     pub(super) fn await_failure(&self, patience: Duration) -> Option<Error> {
         self.lanes[0].wait_for(patience, |queue| queue.failure.clone())
     }
 
     /// The lane's next frame, or `None` if there is none within `patience`.
     pub(super) fn take(&self, lane: Lane, patience: Duration) -> Result<Option<Frame>> {
-        let (queue, began) = (&self.lanes[lane as usize], Instant::now());
-        while lane == Lane::Online && began.elapsed() < SPIN {
-            if let Some(frame) = queue.lock().pop() {
-                return frame.map(Some);
-            }
-            std::thread::yield_now();
+        let lane = &self.lanes[lane as usize];
+        let taken = lane.wait_for(patience, |queue| Some((queue.weight >= CAPACITY, queue.pop()?)));
+        let Some((was_full, frame)) = taken else { return Ok(None) };
+        if was_full {
+            lane.update(|_| ());
         }
-        queue.wait_for(patience, Queue::pop).transpose()
+        frame.map(Some)
     }
 }
 
@@ -116,7 +108,6 @@ impl Queue {
             return self.failure.clone().map(Err);
         };
         self.weight -= FRAME_WEIGHT + frame.payload_len();
-        self.carrier.take_if(|_| self.weight < CAPACITY / 2).into_iter().for_each(Waker::wake);
         Some(Ok(frame))
     }
 }

@@ -6,7 +6,7 @@ mod mailbox;
 mod meter;
 
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub(crate) use backlog::Backlog;
 pub use channel::{Channel, Reader, Writer};
@@ -23,6 +23,10 @@ const FAREWELL_PATIENCE: Duration = Duration::from_millis(300);
 pub trait Carrier: Send + Sync {
     /// Sends frames in one write. It blocks while the peer is behind.
     fn send(&self, frames: Vec<Vec<u8>>) -> Result<()>;
+
+    /// Reads the connection on this thread until the mailbox has something for the online lane, or
+    /// `patience` is over. A carrier that fills the mailbox by itself need do nothing.
+    fn fetch(&self, _patience: Duration) {}
 
     /// Closes the connection, after a last frame if that is possible. It does not block.
     fn close(&self, farewell: Option<Vec<u8>>);
@@ -84,7 +88,11 @@ impl Link {
     }
 
     fn receive(&self, lane: Lane, patience: Duration) -> Result<Option<Frame>> {
-        let frame = self.mailbox.take(lane, patience)?;
+        let began = Instant::now();
+        if lane == Lane::Online {
+            self.carrier.fetch(patience);
+        }
+        let frame = self.mailbox.take(lane, patience.saturating_sub(began.elapsed()))?;
         frame.iter().for_each(|frame| self.count(frame, Direction::Received));
         Ok(frame)
     }
