@@ -71,7 +71,7 @@ class Site:
         shutil.rmtree(self.folder)
 
     def _remove_base(self) -> None:
-        """The old builder leaves each stage behind as an image with no name."""
+        """The builder leaves each stage behind as an image with no name."""
         base = f"{self.name}:base"
         if succeeds("docker", "inspect", base):
             (layer,) = inspect(base)["RootFS"]["Layers"]
@@ -112,6 +112,8 @@ class Project:
     def __call__(self, *arguments: str) -> str:
         # The shell's variables would win over .env.
         env = {name: value for name, value in environment().items() if name not in self.names}
+        # BuildKit would keep its cache, which cannot be told from anyone else's.
+        env["DOCKER_BUILDKIT"] = "0"
         return run(*self.site.compose, *arguments, cwd=self.folder, env=env)
 
     def up(self) -> None:

@@ -96,13 +96,8 @@ def crates(features: list[str]) -> Files:
     files: Files = {}
     index = ["crate\tlicence\tsource\n"]
     for name, crate in sorted(dict(linked).items()):
-        licence = crate["license"] or "see its files"
-        texts = licence_files(Path(crate["manifest_path"]).parent)
-        if not texts and not re.fullmatch(r"MIT( OR .*)?|.* OR MIT", licence):
-            raise PackagingError(f"the crate {name} ({licence}) has no licence file")
-        holders = ", ".join(crate["authors"]) or f"the authors of {crate['name']}"
-        files |= under(name, texts or {"LICENSE-MIT": mit(holders)})
-        index.append(f"{name}\t{licence}\t{crate['repository'] or ''}\n")
+        files |= under(name, licence_files(Path(crate["manifest_path"]).parent) or standard(crate))
+        index.append(f"{name}\t{crate['license'] or ''}\t{crate['repository'] or ''}\n")
     return files | {"index.tsv": "".join(index).encode()}
 
 
@@ -127,8 +122,18 @@ def licence_files(folder: Path) -> Files:
     }
 
 
+def standard(crate: Any) -> Files:
+    """The usual text of a licence that a crate names and does not carry."""
+    choices = re.split(" OR |/", crate["license"] or "")
+    if "MIT" in choices:
+        return {"LICENSE-MIT": mit(", ".join(crate["authors"]) or f"the {crate['name']} authors")}
+    if "Apache-2.0" in choices:
+        return {"LICENSE-APACHE": ROOT / "LICENSE"}
+    raise PackagingError(f"the crate {crate['name']} ({crate['license']}) has no licence file")
+
+
 def mit(holders: str) -> bytes:
-    """The MIT licence, for code that names it and does not carry its text."""
+    """The MIT licence, in the name of `holders`."""
     return (NOTICES / "MIT.txt").read_text("utf-8").format(holders=holders).encode()
 
 
