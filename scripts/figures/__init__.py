@@ -1,0 +1,1 @@
+"""Runs the benchmarks, and rewrites the manual's tables and plot from their results."""
