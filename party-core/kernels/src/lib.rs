@@ -3,6 +3,7 @@
 mod choice;
 mod cpu;
 mod lane;
+mod pages;
 mod pool;
 mod simd;
 #[cfg(feature = "torch")]
@@ -13,6 +14,7 @@ mod tests;
 
 pub use choice::{DeviceChoice, Priority, available, open};
 pub use lane::Lane;
+pub use pages::matrix_buffer;
 pub use pool::lower_thread_priority;
 
 /// Computes `W·x` for a batch of vectors.

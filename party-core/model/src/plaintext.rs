@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use permllm_kernels::{Device, Matrix, Residence, Source};
+use permllm_kernels::{Device, Matrix, Residence, Source, matrix_buffer};
 
 use crate::fold::tile_ranges;
 use crate::graph::{self, Ops, Output};
@@ -96,7 +96,7 @@ impl FloatWeights {
     pub fn load(checkpoint: &dyn Checkpoint, node: Node) -> Result<Self, ModelError> {
         let folded = Folded::new(checkpoint, node)?;
         let form = folded.form();
-        let (mut weights, mut bias) = (Vec::with_capacity(form.rows * form.columns), Vec::new());
+        let (mut weights, mut bias) = (matrix_buffer(form.rows * form.columns), Vec::new());
         for tile in folded.tiles(0) {
             let tile = tile?;
             weights.extend(tile.weights);

@@ -1,6 +1,6 @@
 //! Weights for the ring: 16-bit mantissas, and a private whole factor for each row.
 
-use permllm_kernels::{Device, Matrix, Residence, Source};
+use permllm_kernels::{Device, Matrix, Residence, Source, matrix_buffer};
 use permllm_model::{Checkpoint, Folded, Form, ModelError, Node, Op, Rows, Shape};
 
 use super::format::{OUTPUT, WEIGHT};
@@ -32,7 +32,7 @@ impl Weights<u64> for Quantised {
         };
         let mut this = Self {
             form,
-            mantissas: Vec::with_capacity(form.rows * form.columns),
+            mantissas: matrix_buffer(form.rows * form.columns),
             factors: Vec::with_capacity(form.rows),
             bias: Vec::with_capacity(form.rows),
             residence: Residence::default(),
