@@ -253,6 +253,15 @@ impl Channel {
         Ok(())
     }
 
+    /// Sends what this party's flight holds so far, if it is this party's turn. More must follow.
+    pub(crate) fn send_ahead(&mut self) -> Result<()> {
+        if !self.reader.between_flights() {
+            return Ok(());
+        }
+        let bytes = std::mem::take(&mut self.writer.buffer);
+        self.writer.send(bytes.into(), false)
+    }
+
     /// Ends a pass: nothing may be left to read, and nothing is left unsent.
     pub(crate) fn settle(&mut self) -> Result<()> {
         self.reader.finish()?;

@@ -6,10 +6,13 @@
 use permllm_model::{Cache, Node, Op, Rows, Shape, Span, Turn};
 
 use super::product::{self, Growing};
-use super::{Dealing, Shares, Side, nonlinear, remask};
+use super::{Dealing, Role, Shares, Side, nonlinear, remask};
 use crate::Result;
 use crate::domain::{Domain, Element};
 use crate::random::Mask;
+
+/// From this many multiplications on, a product takes longer than a message on a near link.
+const LONG_PRODUCT: usize = 1 << 16;
 
 /// One party's shares of all layers' keys and values.
 pub(crate) struct Memory<N> {
@@ -50,11 +53,20 @@ impl<N: Element> Memory<N> {
         keys.append(role, k);
         values.append(role, v);
 
+        // The party whose turn it is has just opened its factor, and the other is waiting for that.
+        // For a long product it is worth a second write to let both multiply at once.
+        let long = self.score_widths.iter().sum::<usize>() * self.shape.head_width >= LONG_PRODUCT;
+        if long && role == Role::Agent {
+            side.channel.send_ahead()?;
+        }
         let scores = keys.times(side, at(Op::Scores), &q, &self.score_widths)?;
         let scores = remask::run(side, at(Op::Scores), scores)?;
         let softmax = at(Op::Softmax);
         let p = nonlinear::run(side, softmax, softmax.function(&self.shape), &scores)?;
         let p = product::open_early(side, softmax, p)?;
+        if long && role == Role::Provider && D::LIFT_CORRECTIONS > 0 {
+            side.channel.send_ahead()?;
+        }
         let mixture = values.times(side, at(Op::Mixture), &p, &widths)?;
 
         let lifted = D::lift(side, at(Op::Context), &mixture)?;
