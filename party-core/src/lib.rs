@@ -21,6 +21,8 @@ mod protocol;
 mod provider;
 mod random;
 mod terms;
+#[cfg(test)]
+mod tests;
 pub mod wire;
 pub mod world;
 

@@ -15,6 +15,10 @@ pub struct Seed {
     #[cfg(test)]
     #[serde(skip)]
     pub(crate) muted: Option<super::Mask>,
+    /// A mask whose streams are the same at every counter, for the same purpose.
+    #[cfg(test)]
+    #[serde(skip)]
+    pub(crate) stuck: Option<super::Mask>,
 }
 
 impl Seed {
@@ -32,6 +36,8 @@ impl Seed {
             bytes,
             #[cfg(test)]
             muted: None,
+            #[cfg(test)]
+            stuck: None,
         }
     }
 

@@ -16,6 +16,8 @@ pub(crate) struct Cipher {
     aes: Aes128Enc,
     #[cfg(test)]
     muted: Option<super::Mask>,
+    #[cfg(test)]
+    stuck: Option<super::Mask>,
 }
 
 /// The random bytes at one address.
@@ -33,10 +35,16 @@ impl Cipher {
             aes: Aes128Enc::new(&Array::slice_as_chunks(seed.expose()).0[0]),
             #[cfg(test)]
             muted: seed.muted,
+            #[cfg(test)]
+            stuck: seed.stuck,
         }
     }
 
     pub fn stream(&self, label: Label, counter: u64) -> Stream<'_> {
+        #[cfg(test)]
+        let counter = if self.stuck == Some(label.mask) { 0 } else { counter };
+        #[cfg(test)]
+        crate::tests::note_draw(label, counter);
         Stream {
             cipher: self,
             next: u128::from(counter) << 64 | u128::from(label.code()) << 32,

@@ -1,0 +1,148 @@
+//! Nothing random is used twice, though stop, regenerate and edit visit a position again. Each test
+//! also makes a mask deaf to its counter, and requires its own check to fail.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::hash::Hash;
+
+use permllm_model::{Op, Shape};
+use rand::Rng;
+
+use super::harness::routes::*;
+use super::harness::*;
+use crate::cursor::Cursor;
+use crate::domain::{Element, Format};
+use crate::random::{Label, Mask, Supply};
+use crate::wire::Pass;
+use crate::{Party, Seeds, Settings};
+
+thread_local! {
+    /// The streams that this thread has opened, once it has asked to know.
+    static DRAWS: RefCell<Option<Vec<(Label, u64)>>> = const { RefCell::new(None) };
+}
+
+/// The cipher calls this, so the record does not rest on the ledger.
+pub(crate) fn note_draw(label: Label, counter: u64) {
+    DRAWS.with_borrow_mut(|draws| draws.iter_mut().for_each(|draws| draws.push((label, counter))));
+}
+
+#[test]
+fn the_agent_opens_no_stream_twice() {
+    use Mask::{Bit, Blind, Index, Operand, Reply, Share, Shown};
+    let is_fresh = |shape, stuck| {
+        DRAWS.set(None);
+        revisit(shape, stuck, || DRAWS.set(Some(Vec::new())));
+        are_distinct(DRAWS.take().unwrap())
+    };
+    assert!(is_fresh(llama(), None) && is_fresh(glm(), None));
+    for mask in [Share, Blind, Shown, Reply, Operand, Bit, Index] {
+        assert!(!is_fresh(llama(), Some(mask)), "{mask:?}");
+    }
+}
+
+#[test]
+fn the_provider_never_receives_the_same_sixteen_bytes_twice() {
+    let is_fresh = |shape, stuck| {
+        let tap = revisit(shape, stuck, || ());
+        let flights = TO_PROVIDER.map(|route| tap.flights(route)).concat();
+        are_distinct(flights.iter().flat_map(|flight| flight.chunks_exact(16)))
+    };
+    assert!(is_fresh(llama(), None) && is_fresh(glm(), None));
+    for mask in [Mask::Share, Mask::Blind] {
+        assert!(!is_fresh(llama(), Some(mask)), "{mask:?}");
+    }
+}
+
+/// A reply, its regeneration, a stop and a retry, an edit, and the first prompt again.
+fn revisit(shape: Shape, stuck: Option<Mask>, once_open: impl FnOnce()) -> Tap {
+    let (model, tap, mut seeds) = (Synthetic::new(shape), Tap::default(), seeds(0));
+    let mut world = world(&model, Settings { chunk: 4, stock_bytes: 200_000, ..LEAN });
+    (world.interceptor, seeds.agent.stuck) = (tap.interceptor(), stuck);
+    let mut chat = Chat::within(&world, &model, seeds);
+    once_open();
+    chat.reply(&[1, 2, 3], 2);
+    chat.reply(&[1, 2, 3], 2);
+    assert!(chat.stop(&[1, 2, 3, 4], 4).is_some());
+    for prompt in [&[1, 2, 3, 4][..], &[1, 9, 3], &[1, 2, 3]] {
+        chat.reply(prompt, 2);
+    }
+    tap
+}
+
+#[test]
+fn no_order_of_passes_gets_a_counter_twice() {
+    for shape in [llama(), glm()] {
+        let trial = open(&world(&Synthetic::new(shape), LEAN), seeds(0));
+        let (mut cursor, mut rng, mut spent) = (Cursor::default(), rng(0), Vec::new());
+        for _ in 0..20_000 {
+            let (start, count) = (rng.random_range(0..8), rng.random_range(0..4));
+            let pass = Pass { start, count, predict: rng.random() };
+            let Ok((_, counters)) = cursor.begin(trial.agent.terms(), pass) else { continue };
+            let predictions = u32::from(pass.predict);
+            for (supply, count) in [
+                (Supply::Token, count),
+                (Supply::Attention, count),
+                (Supply::Prediction, predictions),
+            ] {
+                spent.extend((counters[supply]..).take(count as usize).map(|n| (supply as u8, n)));
+            }
+            if rng.random_bool(0.8) {
+                cursor.complete();
+            }
+        }
+        assert!(spent.len() > 10_000 && are_distinct(spent));
+    }
+}
+
+#[test]
+fn what_the_agent_is_shown_is_permuted_afresh_each_time() {
+    let repeats = |change: fn(&mut Seeds)| {
+        let shown = shown_twice(change);
+        Vec::from_iter(shown.iter().map(|[first, second]| distance(first, second) < 0.01))
+    };
+    assert_eq!(repeats(|_| ()), [false; 6]);
+    assert_eq!(repeats(|seeds| seeds.provider.muted = Some(Mask::Order)), [true; 6]);
+    assert_eq!(repeats(|seeds| seeds.provider.stuck = Some(Mask::Order)), [true; 6]);
+
+    // They are the same values.
+    for mut pair in shown_twice(|_| ()) {
+        pair.iter_mut().for_each(|values| values.sort_by(f32::total_cmp));
+        assert_close(&pair[0], &pair[1], 0.01);
+    }
+}
+
+/// Each nonlinear input of one token, from two regenerations. With r1 muted, the provider's flights
+/// hold just what the agent would decode.
+fn shown_twice(change: fn(&mut Seeds)) -> [[Vec<f32>; 2]; 6] {
+    let (model, tap) = (Synthetic::new(Shape { layers: 1, ..llama() }), Tap::default());
+    let (mut world, mut seeds) = (world(&model, LEAN), muted(Party::Agent, Mask::Shown));
+    world.interceptor = tap.interceptor();
+    change(&mut seeds);
+    let mut trial = open(&world, seeds);
+    let [_, first, second] = [(); 3].map(|()| {
+        tap.clear();
+        trial.begin(&prompt(0, 8)).unwrap();
+        tap.flights(TO_AGENT)
+    });
+    let places = [
+        (0, Op::AttentionNorm, 32),
+        (2, Op::Softmax, 4 * 8),
+        (4, Op::MlpNorm, 32),
+        (5, Op::Activation, 96),
+        (6, Op::FinalNorm, 32),
+        (7, Op::Prediction, 64),
+    ];
+    places.map(|(flight, op, count)| {
+        [&first, &second].map(|flights| {
+            let (format, mut words) = (Format::shown(op), Vec::new());
+            assert_eq!(flights[flight].len(), u64::packed_len(count, format));
+            u64::unpack(&flights[flight], count, format, &mut words);
+            words.into_iter().map(|word| word.decode(format)).collect()
+        })
+    })
+}
+
+fn are_distinct<T: Hash + Eq>(items: impl IntoIterator<Item = T>) -> bool {
+    let mut seen = HashSet::new();
+    items.into_iter().all(|item| seen.insert(item)) && !seen.is_empty()
+}

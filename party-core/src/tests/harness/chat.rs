@@ -1,0 +1,95 @@
+//! Whole sessions, beside the same model in plaintext.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use permllm_checkpoint::Model;
+use permllm_model::{Checkpoint, Plaintext};
+use rand::Rng;
+
+use super::{assert_close, cpu, rng, seed, seeds};
+use crate::world::{Outcome, Trial, World};
+use crate::{Error, Progress, Provider, Result, Secrets, Seeds, Settings, Sharing};
+
+/// The smallest stock: one pass's material, and attention's only once a layer is waiting for it.
+pub const LEAN: Settings =
+    Settings { sharing: Sharing::Ring, context: 512, chunk: 16, stock_bytes: 0 };
+
+/// One of the checkpoints in `assets/`, and its `expected.jsonl`.
+pub fn fixture(name: &str) -> (Model, String) {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../assets").join(name);
+    let expected = std::fs::read_to_string(folder.join("expected.jsonl")).unwrap();
+    let path = if name.ends_with("gguf") { folder.join("model.gguf") } else { folder };
+    (permllm_checkpoint::open(&path).unwrap(), expected)
+}
+
+pub fn world(model: &dyn Checkpoint, settings: Settings) -> World {
+    let provider = Provider::load(model, settings, &seed(99), cpu(), &|_, _| ()).unwrap();
+    World::new(provider, cpu()).unwrap()
+}
+
+pub fn open(world: &World, Seeds { provider, agent }: Seeds) -> Trial {
+    let mut secrets = Secrets::fresh().unwrap();
+    secrets.seed = agent;
+    world.open_with(provider, secrets).unwrap()
+}
+
+/// Tokens that every test model has.
+pub fn prompt(seed: u64, length: usize) -> Vec<u32> {
+    let mut rng = rng(seed);
+    (0..length).map(|_| rng.random_range(0..64)).collect()
+}
+
+pub fn argmax(logits: &[f32]) -> usize {
+    (0..logits.len()).max_by(|&a, &b| logits[a].total_cmp(&logits[b])).unwrap()
+}
+
+/// A session whose every prediction is checked against plaintext.
+pub struct Chat {
+    pub trial: Trial,
+    plaintext: Plaintext,
+}
+
+impl Chat {
+    pub fn new(model: &dyn Checkpoint, settings: Settings) -> Self {
+        Self::within(&world(model, settings), model, seeds(0))
+    }
+
+    pub fn within(world: &World, model: &dyn Checkpoint, seeds: Seeds) -> Self {
+        Self { trial: open(world, seeds), plaintext: Plaintext::load(model, cpu()).unwrap() }
+    }
+
+    /// The first `length` tokens of the greedy reply.
+    pub fn reply(&mut self, prompt: &[u32], length: usize) -> Vec<u32> {
+        let mut reply =
+            vec![checked(&self.trial.begin(prompt).unwrap(), self.plaintext.begin(prompt))];
+        while reply.len() < length {
+            reply.push(self.step(reply[reply.len() - 1]).unwrap());
+        }
+        reply
+    }
+
+    pub fn step(&mut self, token: u32) -> Result<u32> {
+        Ok(checked(&self.trial.step(token)?, self.plaintext.step(token)))
+    }
+
+    /// Reads a prompt and stops at the agent's chance of this number. `None` if it has fewer.
+    pub fn stop(&mut self, prompt: &[u32], chance: usize) -> Option<Error> {
+        let mut chances = 0;
+        let mut watch = |progress| {
+            chances += usize::from(progress != Progress::Stocking);
+            if chances > chance { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        self.trial.agent.begin(prompt, &mut argmax, &mut watch).err()
+    }
+
+    pub fn fill_stock(&self) {
+        self.trial.agent.fill_stock(&mut |_| ControlFlow::Continue(())).unwrap();
+    }
+}
+
+fn checked(outcome: &Outcome, expected: Result<Vec<f32>, permllm_model::ModelError>) -> u32 {
+    assert_close(&outcome.logits, &expected.unwrap(), 0.005);
+    assert_eq!(outcome.logits[outcome.token as usize], outcome.logits[argmax(&outcome.logits)]);
+    outcome.token
+}

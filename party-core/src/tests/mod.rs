@@ -1,0 +1,16 @@
+//! Tests of the protocols, from one step to whole conversations. Every seed is fixed, but BFV's.
+
+mod harness;
+
+mod faults;
+mod fixtures;
+mod freshness;
+mod golden;
+mod hiding;
+mod primitives;
+mod protocols;
+mod sessions;
+mod traffic;
+mod wire;
+
+pub(crate) use freshness::note_draw;
