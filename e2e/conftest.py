@@ -81,7 +81,9 @@ def open_chat(new_tab: Callable[[Agent], Chat]) -> Callable[[Agent], Chat]:
 def chat(stack: Stack, open_chat: Callable[[Agent], Chat]) -> Iterator[Chat]:
     """The page of a new agent, on the module's provider and dealer."""
     with stack.add_agent() as agent:
-        yield open_chat(agent)
+        chat = open_chat(agent)
+        yield chat
+        chat.page.context.close()
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Markdown is rendered, and text stays text."""
 
 from playwright.sync_api import expect
+from stack import wait_for
 
 CODE = "def add(a, b):\n    return a + b"
 
@@ -45,8 +46,7 @@ def test_lists_and_code_are_rendered_and_copied(chat):
         ("Copy message", "Show me some code."),
     ]:
         chat.button(button).click()
-        expect(chat.button(button)).to_have_count(0)  # It says "Copied" for a moment.
-        assert chat.clipboard() == text
+        wait_for(lambda text=text: chat.clipboard() == text, f"{button} to copy")
 
 
 def test_tables_headings_and_links_are_rendered(chat):

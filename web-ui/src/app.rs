@@ -7,7 +7,8 @@ use leptos::prelude::*;
 use crate::browser::{self, Shelf};
 use crate::link::{Link, LinkState};
 use crate::protocol::{
-    ChatId, Command, LONGEST_TEXT, Model, Phase, Service, Settings, Status, Summary, Turn, Update,
+    ChatId, Command, End, LONGEST_TEXT, Model, Phase, Service, Settings, Status, Summary, Turn,
+    Update,
 };
 use crate::route;
 
@@ -84,6 +85,11 @@ impl App {
 
     pub fn replying(self) -> bool {
         self.phase.read().is_some()
+    }
+
+    /// Whether the last reply ended in an error.
+    pub fn failed(self) -> bool {
+        self.turns.read().last().is_some_and(|turn| matches!(turn.end, End::Failed(_)))
     }
 
     pub fn can_send(self) -> bool {

@@ -3,21 +3,27 @@
 mod colour;
 mod tree;
 
+use std::sync::Arc;
+
 use leptos::prelude::*;
 use pulldown_cmark::{Alignment, HeadingLevel};
 
-use self::tree::{Kind, Node};
+use self::tree::{Document, Kind, Node};
 use crate::view::{CopyButton, Icon, icons};
 
 /// Only the blocks that change are drawn again, so a selection survives while a reply streams.
 #[component]
-pub fn Markdown(source: Memo<String>) -> impl IntoView {
-    let blocks = Memo::new(move |_| tree::parse(&source.read()));
+pub fn Markdown(source: Memo<String>, growing: Memo<bool>) -> impl IntoView {
+    let document = Memo::new(move |earlier: Option<&Document>| {
+        let growing = growing.get();
+        Document::parse(source.get(), earlier.filter(|_| growing))
+    });
     let block = move |index: usize| {
-        let block = Memo::new(move |_| blocks.read().get(index).cloned());
-        move || block.get().map(show)
+        let block = Memo::new(move |_| Some(Arc::clone(&document.read().blocks.get(index)?.1)));
+        move || block.get().map(|node| show(Node::clone(&node)))
     };
-    view! { <For each=move || 0..blocks.read().len() key=|index| *index children=block /> }
+    let length = Memo::new(move |_| document.read().blocks.len());
+    view! { <For each=move || 0..length.get() key=|index| *index children=block /> }
 }
 
 fn show(node: Node) -> AnyView {

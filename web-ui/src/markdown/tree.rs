@@ -1,8 +1,14 @@
 //! Parses Markdown into a tree that cannot express a script, an image or an unsafe link.
 
+use std::sync::Arc;
+
 use pulldown_cmark::{
-    Alignment, CodeBlockKind, Event, HeadingLevel, LinkType, Options, Parser, Tag,
+    Alignment, CodeBlockKind, Event, HeadingLevel, LinkType, OffsetIter as Events, Options, Parser,
+    Tag,
 };
+
+const OPTIONS: Options =
+    Options::ENABLE_TABLES.union(Options::ENABLE_STRIKETHROUGH).union(Options::ENABLE_TASKLISTS);
 
 /// Anything nested deeper becomes plain text, so that no reply can exhaust the stack.
 const DEEPEST: usize = 24;
@@ -24,6 +30,9 @@ pub enum Node {
     Rule,
     Element(Kind, Vec<Node>),
 }
+
+/// Lets `Arc` compare the blocks that were kept by their address.
+impl Eq for Node {}
 
 #[derive(Clone, PartialEq)]
 pub enum Kind {
@@ -52,37 +61,62 @@ pub enum Kind {
     Plain,
 }
 
-/// The top-level blocks of `source`.
-pub fn parse(source: &str) -> Vec<Node> {
-    let options =
-        Options::ENABLE_TABLES | Options::ENABLE_STRIKETHROUGH | Options::ENABLE_TASKLISTS;
-    children(&mut Parser::new_ext(source, options), 0)
+/// The top-level blocks of a text, each with its offset in the text.
+#[derive(Default, PartialEq)]
+pub struct Document {
+    source: String,
+    pub blocks: Vec<(usize, Arc<Node>)>,
+}
+
+impl Document {
+    /// Parses `source`. If it only adds to `earlier`, all but that one's last two blocks are kept,
+    /// so that a long reply still streams smoothly. Links by reference may then lag.
+    pub fn parse(source: String, earlier: Option<&Self>) -> Self {
+        let earlier = earlier.filter(|earlier| source.starts_with(&earlier.source));
+        let (mut blocks, from) = match earlier.map(|earlier| &earlier.blocks[..]) {
+            // Indentation before a block is part of its meaning.
+            Some([kept @ .., (offset, _), _]) => {
+                (kept.to_vec(), source[..*offset].rfind(['\n', '\r']).map_or(0, |end| end + 1))
+            }
+            _ => (Vec::new(), 0),
+        };
+        let mut events = Parser::new_ext(&source[from..], OPTIONS).into_offset_iter();
+        while let Some((event, range)) = events.next() {
+            blocks.push((from + range.start, Arc::new(node(event, &mut events, 0))));
+        }
+        drop(events);
+        Self { source, blocks }
+    }
+}
+
+/// Reads the node that `event` begins.
+fn node(event: Event<'_>, events: &mut Events<'_>, depth: usize) -> Node {
+    match event {
+        Event::Start(_) if depth >= DEEPEST => Node::Text(text(events)),
+        Event::Start(tag) => element(tag, events, depth + 1),
+        Event::Text(text) | Event::Html(text) | Event::InlineHtml(text) => {
+            Node::Text(text.into_string())
+        }
+        Event::Code(text) => Node::Element(Kind::Code, vec![Node::Text(text.into_string())]),
+        Event::SoftBreak | Event::HardBreak => Node::Break,
+        Event::Rule => Node::Rule,
+        Event::TaskListMarker(done) => Node::Checkbox(done),
+        // Footnotes and mathematics are not among the options.
+        _ => Node::Text(String::new()),
+    }
 }
 
 /// Reads nodes up to the end of the enclosing element.
-fn children(events: &mut Parser<'_>, depth: usize) -> Vec<Node> {
+fn children(events: &mut Events<'_>, depth: usize) -> Vec<Node> {
     let mut nodes = Vec::new();
-    while let Some(event) = events.next() {
-        let node = match event {
-            Event::End(_) => break,
-            Event::Start(_) if depth >= DEEPEST => Node::Text(text(events)),
-            Event::Start(tag) => element(tag, events, depth + 1),
-            Event::Text(text) | Event::Html(text) | Event::InlineHtml(text) => {
-                Node::Text(text.into_string())
-            }
-            Event::Code(text) => Node::Element(Kind::Code, vec![Node::Text(text.into_string())]),
-            Event::SoftBreak | Event::HardBreak => Node::Break,
-            Event::Rule => Node::Rule,
-            Event::TaskListMarker(done) => Node::Checkbox(done),
-            // Their options are off.
-            Event::FootnoteReference(_) | Event::InlineMath(_) | Event::DisplayMath(_) => continue,
-        };
-        nodes.push(node);
+    while let Some((event, _)) = events.next().filter(|(event, _)| !matches!(event, Event::End(_)))
+    {
+        nodes.push(node(event, events, depth));
     }
     nodes
 }
 
-fn element(tag: Tag<'_>, events: &mut Parser<'_>, depth: usize) -> Node {
+fn element(tag: Tag<'_>, events: &mut Events<'_>, depth: usize) -> Node {
     let kind = match tag {
         Tag::CodeBlock(kind) => {
             let language = match &kind {
@@ -130,9 +164,9 @@ fn table(alignments: &[Alignment], mut rows: Vec<Node>) -> Node {
 }
 
 /// Reads up to the end of the enclosing element, and keeps only the text.
-fn text(events: &mut Parser<'_>) -> String {
+fn text(events: &mut Events<'_>) -> String {
     let (mut text, mut open) = (String::new(), 0);
-    for event in events {
+    for (event, _) in events {
         match event {
             Event::Start(_) => open += 1,
             Event::End(_) if open == 0 => break,

@@ -7,7 +7,7 @@ use super::controls::{Callout, Icon, IconButton, MessageBox};
 use super::{icons, privacy, turn};
 use crate::app::App;
 use crate::link::LinkState;
-use crate::protocol::{End, Status, Turn};
+use crate::protocol::Status;
 use crate::{browser, words};
 
 pub const ID: &str = "message";
@@ -17,17 +17,24 @@ pub fn Composer() -> impl IntoView {
     let app = App::get();
     let replying = Memo::new(move |_| app.replying());
 
-    // Enter during a reply holds the draft until the reply ends. Any change to it lets go.
-    let held = RwSignal::new(false);
-    Effect::watch(move || app.draft.track(), move |(), _, _| held.set(false), false);
+    // Enter during a reply holds the draft until the reply ends. A change to the draft, a
+    // lost socket or a failed reply lets go of it unsent.
+    let held = RwSignal::new(None::<String>);
     Effect::new(move || {
-        if held.get() && app.can_send() {
-            held.set(false);
-            app.send_draft();
+        let Some(text) = held.get() else { return };
+        let wanted = app.online() && !app.failed() && *app.draft.read() == text;
+        if !wanted || app.can_send() {
+            held.set(None);
+            if wanted {
+                app.send_draft();
+            }
         }
     });
     let blank = move || app.draft.read().trim().is_empty();
-    let submit = move || if replying.get() { held.set(!blank()) } else { app.send_draft() };
+    let submit = move || match replying.get() {
+        true => held.set((!blank()).then(|| app.draft.get())),
+        false => app.send_draft(),
+    };
 
     let press = move |_| {
         if replying.get() {
@@ -44,7 +51,7 @@ pub fn Composer() -> impl IntoView {
     };
     let either = move |stop, send| move || if replying.get() { stop } else { send };
     let remark = move || match app.service.read().as_ref() {
-        _ if held.get() => "Your message will be sent when this reply ends.",
+        _ if held.read().is_some() => "Your message will be sent when this reply ends.",
         Some(service) => privacy::in_brief(service),
         None => "",
     };
@@ -111,10 +118,7 @@ fn ContextMeter() -> impl IntoView {
 fn Obstacles() -> impl IntoView {
     let app = App::get();
     // A reply that is under way or has failed says the same in its own place.
-    let told = Memo::new(move |_| {
-        let failed = |turn: &Turn| matches!(turn.end, End::Failed(_));
-        app.replying() || app.turns.read().last().is_some_and(failed)
-    });
+    let told = Memo::new(move |_| app.replying() || app.failed());
     let status = Memo::new(move |_| app.service.read().as_ref().map(|x| x.status.clone()));
     let link = Memo::new(move |_| app.link.state.get());
     let obstacle = move || {
@@ -145,7 +149,7 @@ fn Obstacles() -> impl IntoView {
                     <IconButton
                         label="Dismiss"
                         icon=icons::CLOSE
-                        on:click=move |_| app.notice.set(None)
+                        on_click=move |_| app.notice.set(None)
                     />
                 </Callout>
             }

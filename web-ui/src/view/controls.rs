@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use leptos::ev::KeyboardEvent;
+use leptos::ev::{KeyboardEvent, MouseEvent};
 use leptos::prelude::*;
 use leptos::task::spawn_local;
 
@@ -28,6 +28,8 @@ pub fn Icon(#[prop(into)] path: Signal<&'static str>) -> impl IntoView {
 pub fn IconButton(
     #[prop(into)] label: Signal<&'static str>,
     #[prop(into)] icon: Signal<&'static str>,
+    /// A prop, because Leptos keeps a stale `on:click` on a component that is drawn again.
+    on_click: impl Fn(MouseEvent) + 'static,
 ) -> impl IntoView {
     view! {
         <button
@@ -35,6 +37,7 @@ pub fn IconButton(
             class="icon-button"
             aria-label=move || label.get()
             title=move || label.get()
+            on:click=on_click
         >
             <Icon path=icon />
         </button>
@@ -64,7 +67,7 @@ pub fn CopyButton(
         <IconButton
             label=either("Copied", label)
             icon=either(icons::CHECK, icons::COPY)
-            on:click=copy
+            on_click=copy
         />
     }
 }

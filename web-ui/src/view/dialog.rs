@@ -82,7 +82,8 @@ fn rename(chat: ChatId, title: String) -> impl IntoView {
                 aria-label="Title"
                 required=true
                 maxlength=LONGEST_TITLE
-                bind:value=title
+                value=title.get_untracked()
+                on:input=move |event| title.set(event_target_value(&event))
                 on:focus:target=|event| event.target().select()
             />
         </Dialog>

@@ -37,7 +37,7 @@ pub fn Header() -> impl IntoView {
                     label="Show conversations"
                     icon=icons::SIDEBAR
                     attr:id=sidebar::OPEN
-                    on:click=show_sidebar
+                    on_click=show_sidebar
                 />
             </Show>
             <h1 class="model">{name}</h1>

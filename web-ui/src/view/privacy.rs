@@ -77,7 +77,7 @@ pub fn Privacy() -> impl IntoView {
                     label="Close the privacy panel"
                     icon=icons::CLOSE
                     attr:id=CLOSE
-                    on:click=close
+                    on_click=close
                 />
             </div>
             <div class="sections" tabindex="0">

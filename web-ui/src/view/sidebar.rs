@@ -49,7 +49,7 @@ pub fn Sidebar() -> impl IntoView {
                     label="Hide conversations"
                     icon=icons::SIDEBAR
                     attr:id=CLOSE
-                    on:click=hide
+                    on_click=hide
                 />
             </div>
             <button class="row" on:click=move |_| start(false)>

@@ -92,7 +92,7 @@ pub fn Thread() -> impl IntoView {
                     label="Jump to the end"
                     icon=icons::DOWN
                     class:jump=true
-                    on:click=jump
+                    on_click=jump
                 />
             </Show>
         </div>

@@ -42,7 +42,7 @@ pub fn TurnView(index: usize) -> impl IntoView {
                     label="Edit message"
                     icon=icons::EDIT
                     attr:disabled=blocked
-                    on:click=move |_| edit(app, Some(index))
+                    on_click=move |_| edit(app, Some(index))
                 />
             </div>
         }
@@ -77,7 +77,7 @@ pub fn TurnView(index: usize) -> impl IntoView {
         </article>
         <article class="assistant" class:last=last aria-label="Assistant">
             <div class="markdown" dir="auto" aria-busy=move || live.get().to_string()>
-                <Markdown source=reply />
+                <Markdown source=reply growing=live />
             </div>
             <Show when=move || !live.get() fallback=move || view! { <Activity cost /> }>
                 {failure}
@@ -90,7 +90,7 @@ pub fn TurnView(index: usize) -> impl IntoView {
                             label="Regenerate"
                             icon=icons::RETRY
                             attr:disabled=blocked
-                            on:click=again
+                            on_click=again
                         />
                     </Show>
                     <span class="ending">{remark}</span>
