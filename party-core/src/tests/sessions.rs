@@ -73,6 +73,19 @@ fn a_stop_can_cut_a_flight_that_is_partly_sent() {
 }
 
 #[test]
+fn flights_and_batches_larger_than_every_buffer_do_not_deadlock() {
+    // Each party's openings of q, k and v overfill the other's mailbox.
+    let shape = Shape { layers: 1, heads: 48, kv_heads: 48, head_width: 128, ..llama() };
+    let (model, settings) = (Synthetic::new(shape), Settings { chunk: 64, ..LEAN });
+    let mut chat = Chat::new(&model, settings);
+    chat.reply(&prompt(0, 64), 1);
+    assert!(chat.trial.agent.last().online_bytes > 14 << 20);
+
+    let sharing = Sharing::Real { noise_scale: 1.0 };
+    Chat::new(&model, Settings { sharing, ..settings }).reply(&prompt(0, 64), 1);
+}
+
+#[test]
 fn a_full_context_is_refused_and_the_session_goes_on() {
     for model in [llama(), glm()].map(Synthetic::new) {
         let mut chat = Chat::new(&model, Settings { context: 12, stock_bytes: 1 << 20, ..LEAN });
