@@ -13,8 +13,12 @@ from playwright.sync_api import expect
 from release import run
 from stack import BINARY, ROOT, TINY_MODEL, environment, wait_for
 
-# The first test waits for debootstrap and for the images.
-pytestmark = pytest.mark.timeout(1200)
+COMPOSE = find_compose()
+pytestmark = [
+    pytest.mark.skipif(COMPOSE is None, reason="no Docker engine with Compose answers here"),
+    # The first test waits for debootstrap and for the images.
+    pytest.mark.timeout(1200),
+]
 
 MODEL = {"MODELS": str(TINY_MODEL.parent), "PERMLLM_MODEL": f"/models/{TINY_MODEL.name}"}
 DEALER_KEY = os.urandom(32).hex()
@@ -22,10 +26,7 @@ DEALER_KEY = os.urandom(32).hex()
 
 @pytest.fixture(scope="module")
 def images(tmp_path_factory):
-    compose = find_compose()
-    if compose is None:
-        pytest.skip("no Docker engine with Compose answers here")
-    site = Site(tmp_path_factory.mktemp("site"), compose)
+    site = Site(tmp_path_factory.mktemp("site"), COMPOSE)
     try:
         site.prepare()
         replicas = provider_stack(site, "replicas.yaml")
