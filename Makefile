@@ -26,3 +26,11 @@ lint: ## Check the formatting and run the linters
 figures: ## Run the benchmarks and rewrite the manual's figures; ARGS= names sections
 	@TORCH=1 scripts/build
 	@python3 -m scripts.figures $(ARGS)
+
+.PHONY: fuzz
+fuzz: ## Fuzz each wire decoder for FUZZ_SECONDS=40; needs cargo-fuzz
+	@cargo fuzz --version >/dev/null 2>&1 || { echo "run: cargo install --locked cargo-fuzz" >&2; exit 1; }
+	@for target in $$(cargo fuzz list); do \
+	    cargo fuzz run --sanitizer none --codegen-units 16 $$target -- \
+	        -max_total_time=$${FUZZ_SECONDS:-40} -timeout=30 -len_control=0 $(ARGS) || exit; \
+	done
