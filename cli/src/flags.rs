@@ -144,6 +144,12 @@ pub struct Trust {
     /// A PEM file of the certificate authorities to trust in place of the system's
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
+    /// The same for the link to the provider alone
+    #[arg(long, value_name = "FILE")]
+    provider_ca: Option<PathBuf>,
+    /// The same for the link to the dealer alone
+    #[arg(long, value_name = "FILE")]
+    dealer_ca: Option<PathBuf>,
     /// Allow plain ws:// off loopback. A dealer that can read the provider's links can read prompts
     #[arg(long)]
     pub insecure_no_tls: bool,
@@ -151,7 +157,9 @@ pub struct Trust {
 
 impl Trust {
     pub fn dialer(&self) -> Dialer {
-        Dialer { ca: self.ca.clone(), insecure: self.insecure_no_tls }
+        let [provider_ca, dealer_ca] =
+            [&self.provider_ca, &self.dealer_ca].map(|own| own.clone().or(self.ca.clone()));
+        Dialer { provider_ca, dealer_ca, insecure: self.insecure_no_tls }
     }
 }
 
@@ -204,6 +212,9 @@ pub struct Service {
     /// Serve anyone who can connect, without a key
     #[arg(long)]
     pub insecure_no_keys: bool,
+    /// The bearer token that opens /metrics to other machines
+    #[arg(long, value_name = "TOKEN")]
+    metrics_token: Option<String>,
     /// After SIGTERM, how long work under way may take to finish
     #[arg(long, value_name = "N", default_value_t = 30)]
     drain_seconds: u32,
@@ -213,7 +224,8 @@ impl Service {
     pub fn bind(&self, address: SocketAddr, insecure: bool) -> std::io::Result<Listener> {
         let files = self.tls_cert.clone().zip(self.tls_key.clone());
         let identity = files.map(|(certificate, key)| Identity { certificate, key });
-        Listener::bind(address, identity.as_ref(), insecure)
+        let listener = Listener::bind(address, identity.as_ref(), insecure)?;
+        Ok(listener.with_metrics_token(self.metrics_token.as_deref()))
     }
 
     pub fn drain(&self) -> Duration {

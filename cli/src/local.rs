@@ -15,8 +15,15 @@ use tracing::level_filters::LevelFilter;
 use crate::flags::{Common, Compute, ModelFlag};
 
 /// Settings for a real deployment, which do not apply between processes on loopback.
-const REMOTE_ONLY: [&str; 5] =
-    ["PERMLLM_TLS_CERT", "PERMLLM_TLS_KEY", "PERMLLM_CA", "PERMLLM_API_KEY", "PERMLLM_DEALER_KEY"];
+const REMOTE_ONLY: [&str; 7] = [
+    "PERMLLM_TLS_CERT",
+    "PERMLLM_TLS_KEY",
+    "PERMLLM_CA",
+    "PERMLLM_PROVIDER_CA",
+    "PERMLLM_DEALER_CA",
+    "PERMLLM_API_KEY",
+    "PERMLLM_DEALER_KEY",
+];
 const GRACE: Duration = Duration::from_secs(3);
 
 /// One party's process. It ends when this is dropped, or when this process dies.

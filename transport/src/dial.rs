@@ -1,7 +1,7 @@
 //! Opens links.
 
 use std::net::ToSocketAddrs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,8 +24,10 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// Whom a party trusts when it connects.
 #[derive(Clone, Debug, Default)]
 pub struct Dialer {
-    /// A PEM file of the authorities to trust in place of the system's.
-    pub ca: Option<PathBuf>,
+    /// A PEM file of the authorities to trust for the provider, in place of the system's.
+    pub provider_ca: Option<PathBuf>,
+    /// The same for the dealer. They are apart so that neither's authority can pose as the other.
+    pub dealer_ca: Option<PathBuf>,
     /// Whether `ws://` may leave this machine.
     pub insecure: bool,
 }
@@ -40,7 +42,7 @@ impl Dialer {
                  use wss://, or allow it with --insecure-no-tls"
             )));
         }
-        let ca = self.ca.as_deref().map(|ca| tls::connector(Some(ca)));
+        let ca = self.ca(peer).map(|ca| tls::connector(Some(ca)));
         ca.transpose().map(drop).map_err(|error| refuse(error.to_string()))
     }
 
@@ -83,6 +85,10 @@ impl Dialer {
         Ok(quickest + network.map_or(Duration::ZERO, |network| network.round_trip))
     }
 
+    fn ca(&self, peer: Party) -> Option<&Path> {
+        if peer == Party::Dealer { &self.dealer_ca } else { &self.provider_ca }.as_deref()
+    }
+
     async fn open(
         &self,
         me: Party,
@@ -102,7 +108,7 @@ impl Dialer {
         if !endpoint.is_encrypted() {
             return upgrade(plug.clone(), &plug, me, peer, endpoint).await;
         }
-        let connector = tls::connector(self.ca.as_deref()).map_err(|e| Error::internal(me, e))?;
+        let connector = tls::connector(self.ca(peer)).map_err(|e| Error::internal(me, e))?;
         let name = ServerName::try_from(endpoint.host().to_owned()).map_err(|e| lost(peer, e))?;
         let secured = connector.connect(name, plug.clone()).await;
         let secured = secured.map_err(|error| lost(peer, format!("TLS failed: {error}")))?;

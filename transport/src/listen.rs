@@ -58,6 +58,7 @@ pub struct Listener {
     tcp: std::net::TcpListener,
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
+    metrics_token: Option<blake3::Hash>,
 }
 
 /// A service at work.
@@ -83,7 +84,13 @@ impl Listener {
         let tcp = std::net::TcpListener::bind(address)
             .map_err(|error| io::Error::other(format!("cannot listen on {address}: {error}")))?;
         tcp.set_nonblocking(true)?;
-        Ok(Self { address: tcp.local_addr()?, tcp, tls })
+        Ok(Self { address: tcp.local_addr()?, tcp, tls, metrics_token: None })
+    }
+
+    /// Gives `/metrics` to those who bring this bearer token, as well as to this machine's programs.
+    /// It is never public: on a quiet service, the totals show one user's token counts and timing.
+    pub fn with_metrics_token(self, token: Option<&str>) -> Self {
+        Self { metrics_token: token.map(|token| blake3::hash(token.trim().as_bytes())), ..self }
     }
 
     /// Whether only this machine can connect.
@@ -101,7 +108,8 @@ impl Listener {
         let _context = RUNTIME.enter();
         let (tcp, tls) = (TcpListener::from_std(self.tcp)?, self.tls);
         let links = Arc::new(Seats::new(MOST_LINKS, MOST_LINKS));
-        let door = Arc::new(Door { service, links: Arc::clone(&links), lobby: Lobby::default() });
+        let (lobby, metrics_token) = (Lobby::default(), self.metrics_token);
+        let door = Arc::new(Door { service, links: Arc::clone(&links), lobby, metrics_token });
         let no_store = HeaderValue::from_static("no-store");
         let router = Router::new()
             .route("/", get(upgrade))
@@ -151,6 +159,8 @@ struct Door<S> {
     service: Arc<S>,
     links: Arc<Seats<()>>,
     lobby: Lobby,
+    /// Its hash, which compares in constant time.
+    metrics_token: Option<blake3::Hash>,
 }
 
 async fn speak_http(
@@ -170,7 +180,19 @@ async fn health<S: Service>(State(door): State<Arc<Door<S>>>) -> (StatusCode, St
     }
 }
 
-async fn metrics<S: Service>(State(door): State<Arc<Door<S>>>) -> Response {
+async fn metrics<S: Service>(
+    State(door): State<Arc<Door<S>>>,
+    Extension((from, _)): Extension<(IpAddr, Plug)>,
+    headers: HeaderMap,
+) -> Response {
+    let proxied = ["forwarded", "x-forwarded-for", "x-real-ip"].map(|h| headers.contains_key(h));
+    let local = from.to_canonical().is_loopback() && !proxied.contains(&true);
+    let bearer =
+        headers.get(header::AUTHORIZATION).and_then(|v| v.as_bytes().strip_prefix(b"Bearer "));
+    if !local && !bearer.is_some_and(|token| door.metrics_token == Some(blake3::hash(token))) {
+        return (StatusCode::FORBIDDEN, "metrics need the service's --metrics-token\n")
+            .into_response();
+    }
     let mut text = String::new();
     match prometheus_client::encoding::text::encode(&mut text, door.service.metrics()) {
         Ok(()) => ([(header::CONTENT_TYPE, METRICS_TYPE)], text).into_response(),
