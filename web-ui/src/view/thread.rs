@@ -16,9 +16,9 @@ const NEAR_END: i32 = 48;
 
 const SUGGESTIONS: [&str; 4] = [
     "Explain encryption in simple terms",
-    "Write a Python function to reverse a string",
+    "How do I reverse a string in Python?",
     "Give me three tips for sleeping better",
-    "Draft a polite email asking for a day off",
+    "What is the capital of France?",
 ];
 
 #[component]
