@@ -6,11 +6,13 @@ test's report includes the logs of the services that it used.
 
 import os
 import shutil
+import subprocess
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import pytest
 from chat_page import SLOW, Chat
+from command import Permllm
 from playwright.sync_api import Browser, expect, sync_playwright
 from stack import PATIENCE, Agent, Stack
 
@@ -27,6 +29,21 @@ def stack(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Stack]:
     """The three parties on the small GLM, shared by a module's tests. Leave them running."""
     with Stack(tmp_path_factory.mktemp("stack")) as stack:
         yield stack.start()
+
+
+@pytest.fixture
+def permllm(tmp_path: Path) -> Permllm:
+    """The command, with a data folder for this test alone."""
+    return Permllm(tmp_path / "data")
+
+
+@pytest.fixture(scope="session")
+def unshare() -> list[str]:
+    """A prefix that gives a command its own mounts."""
+    prefix = ["unshare", "--mount", *(["--map-root-user"] if os.getuid() else [])]
+    if not shutil.which("unshare") or subprocess.run([*prefix, "true"]).returncode != 0:
+        pytest.skip("this machine gives us no mount namespace")
+    return prefix
 
 
 @pytest.fixture(scope="session")

@@ -9,12 +9,15 @@
 """
 
 import http.client
+import itertools
 import os
+import re
 import signal
 import socket
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -30,12 +33,16 @@ Environment = Mapping[str, str] | None
 T = TypeVar("T")
 
 
+# Below the ports that the system hands out, which it could give away while a service is down.
+PORTS = itertools.count(20_000 + os.getpid() % 10 * 1000)
+
+
 def free_port() -> int:
-    """A loopback port that nothing listens on at this moment."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port: int = probe.getsockname()[1]
-        return port
+    """A loopback port that nothing listens on at this moment, and that no other test has had."""
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port := next(PORTS)))
+            return port
 
 
 def wait_for(condition: Callable[[], T | None], what: str, timeout: float = PATIENCE) -> T:
@@ -57,8 +64,8 @@ def environment(extra: Environment = None) -> dict[str, str]:
 class Service:
     """One `permllm` process. It keeps its port, data and logs across restarts.
 
-    `flags` and `env` may be changed between a stop and the next start. To test TLS, set `probe`
-    to a function that opens an `http.client.HTTPSConnection`.
+    `flags`, `env` and `prefix`, a command to run it under, may be changed before a start. To test
+    TLS, set `probe` to a function that opens an `http.client.HTTPSConnection`.
     """
 
     def __init__(self, folder: Path, command: str, flags: Flags, env: Environment) -> None:
@@ -67,6 +74,7 @@ class Service:
         self.command = command
         self.flags = list(flags)
         self.env = dict(env or {})
+        self.prefix: Flags = []
         self.port = free_port()
         self.data_dir = folder / "data"
         self.probe: Callable[[], http.client.HTTPConnection] = lambda: http.client.HTTPConnection(
@@ -124,7 +132,7 @@ class Service:
         place: Flags = ["--listen", self.address, "--data-dir", self.data_dir]
         with self._stdout.open("wb") as stdout, self._stderr.open("ab") as stderr:
             self._process = subprocess.Popen(
-                [BINARY, self.command, *place, *self.flags],
+                [*self.prefix, BINARY, self.command, *place, *self.flags],
                 env=environment(self.env),
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
@@ -134,16 +142,28 @@ class Service:
             self.wait_healthy()
         return self
 
+    def get(self, path: str, headers: Mapping[str, str] | None = None) -> tuple[int, str]:
+        """The status and body of its answer."""
+        with closing(self.probe()) as connection:
+            connection.request("GET", path, headers=headers or {})
+            response = connection.getresponse()
+            return response.status, response.read().decode()
+
     def health(self) -> int | None:
         """The status of `GET /healthz`, or None if nothing answers."""
-        connection = self.probe()
         try:
-            connection.request("GET", "/healthz")
-            return connection.getresponse().status
+            return self.get("/healthz")[0]
         except (OSError, http.client.HTTPException):
             return None
-        finally:
-            connection.close()
+
+    def metric(self, name: str) -> int:
+        """The metric whose name ends in `name`."""
+        (value,) = re.findall(rf"^permllm_[a-z]+_{name} (\d+)$", self.get("/metrics")[1], re.M)
+        return int(value)
+
+    def wait_sessions(self, count: int) -> None:
+        """Waits until it holds just so many sessions."""
+        self._wait_for(lambda: self.metric("sessions") == count, f"to hold {count}", PATIENCE)
 
     def wait_healthy(self, timeout: float = PATIENCE) -> None:
         """Waits for a 200 from `/healthz`, and fails at once if the process ends."""

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import openai
 import pytest
-from stack import PATIENCE, ROOT, TINY_MODEL, Stack, wait_for
+from command import expected
+from stack import PATIENCE, ROOT, Stack, wait_for
 
 QWEN = ROOT / "assets" / "tiny-qwen2"
 BODY_LIMIT = 2 << 20
@@ -15,11 +16,6 @@ GREETING = "Hello! I am a tiny test model."
 COUNT = "Count to twenty."
 # A token takes about half a second over this link.
 SLOW_LINK = ["--network", "40ms/1Gbps"]
-
-
-def expected(model=TINY_MODEL):
-    lines = (model / "expected.jsonl").read_text(encoding="utf-8").splitlines()
-    return [json.loads(line) for line in lines]
 
 
 def client(stack: Stack, key: str | None = None) -> openai.OpenAI:

@@ -1,6 +1,5 @@
 """The package works far from where it was built, and carries its licences."""
 
-import os
 import re
 import shutil
 import signal
@@ -29,11 +28,8 @@ def unpacked(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def elsewhere():
+def elsewhere(unshare):
     """A command's prefix, under which the checkout and the build's libraries are gone."""
-    unshare = ["unshare", "--mount", *(["--map-root-user"] if os.getuid() else [])]
-    if not shutil.which("unshare") or subprocess.run([*unshare, "true"]).returncode != 0:
-        pytest.skip("this machine gives us no mount namespace")
     search_path = re.search(r"path: \[\$ORIGIN/\.\./lib:(.*)\]", run("readelf", "-d", BINARY))[1]
     # A library's neighbours go too: the build cache, and the wheels around libtorch.
     caches = {Path(folder).parent for folder in search_path.split(":")}

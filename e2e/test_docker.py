@@ -7,11 +7,12 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from certificates import certify
 from chat_page import COUNT, FRANCE, HELLO, JAPAN, SLOW
 from compose import USER, Site, find_compose, inspect, metric, wait_healthy
 from playwright.sync_api import expect
 from release import run
-from stack import BINARY, ROOT, TINY_MODEL, environment, wait_for
+from stack import BINARY, TINY_MODEL, environment, wait_for
 
 COMPOSE = find_compose()
 pytestmark = [
@@ -202,18 +203,6 @@ def provider_stack(site, file):
         PERMLLM_CA="/tls/dealer-ca.pem",
         **MODEL,
     )
-
-
-def certify(folder, name):
-    """Runs the manual's commands for a private authority, for `name` and for localhost."""
-    manual = (ROOT / "docs" / "deploy.md").read_text()
-    (commands,) = [block for block in manual.split("```") if "openssl req" in block]
-    commands = commands.removeprefix("sh").replace("llm.example.org", name)
-    commands = commands.replace("permitted;", "permitted;DNS:localhost,permitted;")
-    commands = commands.replace("subjectAltName=", "subjectAltName=DNS:localhost,")
-    (folder / name).mkdir()
-    run("sh", "-ec", commands, cwd=folder / name)
-    return {file: folder / name / f"{file}.pem" for file in ("ca", "cert", "key")}
 
 
 def ask_afresh(chat, exchange):

@@ -12,6 +12,8 @@ mod plug;
 pub mod private;
 mod seats;
 mod socket;
+#[cfg(test)]
+mod tests;
 mod tls;
 mod websocket;
 
