@@ -80,7 +80,7 @@ impl Stored {
         let stamp = Stamp::of(&file.metadata()?);
         #[allow(unsafe_code)]
         // SAFETY: the dealer never writes to a file once it has its name, and its folder is private.
-        // `check_unchanged` notices others' writes before each batch.
+        // `check_unchanged` notices others' writes before and after each batch.
         let map = unsafe { Mmap::map(&file) }?;
         let (blueprint, weights) = parse(&map, id).map_err(io::Error::other)?;
         let model = MaskedModel::new(blueprint, Part(map, weights)).map_err(io::Error::other)?;

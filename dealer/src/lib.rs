@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use party_core::link::{Channel, Link};
-use party_core::wire::{Answer, Batch, Call, Ticket};
+use party_core::wire::{Answer, Call, Ticket};
 use party_core::{Blueprint, Error, ErrorKind, ModelId, Party, Result, Seed, Seeds};
 use permllm_kernels::Device;
 use permllm_transport::{Listener, Seats, Service, Serving};
@@ -168,13 +168,10 @@ impl State {
         let _seat = seat.map_err(|most| Error::new(Party::Dealer, ErrorKind::Busy, full(most)))?;
         channel.tell(&Answer::Ready)?;
         self.metrics.sessions_opened.inc();
-        let admit = |batch: Batch| {
-            self.metrics.dealt(batch);
-            stored.check_unchanged()
-        };
+        let (count, intact) = (|batch| self.metrics.dealt(batch), || stored.check_unchanged());
         let end = std::thread::scope(|scope| {
             scope.spawn(|| self.end_when_drained(link));
-            stored.model.deal(link, &seeds, &*self.device, &admit)
+            stored.model.deal(link, &seeds, &*self.device, &count, &intact)
         });
         let traffic = link.traffic();
         self.metrics.bytes.inc_by(traffic.online_bytes + traffic.offline_bytes);

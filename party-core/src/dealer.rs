@@ -63,17 +63,19 @@ impl MaskedModel {
     }
 
     /// Deals what the provider orders until the link ends, and returns why it did.
-    /// `admit` hears of each batch first, and may refuse it.
+    ///
+    /// `count` hears of each batch. `intact` says whether the model's bytes are still as they were.
     pub fn deal(
         &self,
         link: &Arc<Link>,
         seeds: &Seeds,
         device: &dyn Device,
-        admit: &(dyn Fn(Batch) -> Result<()> + Sync),
+        count: &(dyn Fn(Batch) + Sync),
+        intact: &(dyn Fn() -> Result<()> + Sync),
     ) -> Error {
         match &self.blueprint.calibration {
-            None => self.deal_in(Ring, link, seeds, device, admit),
-            Some(scales) => self.deal_in(Real(scales.clone()), link, seeds, device, admit),
+            None => self.deal_in(Ring, link, seeds, device, count, intact),
+            Some(scales) => self.deal_in(Real(scales.clone()), link, seeds, device, count, intact),
         }
     }
 
@@ -83,7 +85,8 @@ impl MaskedModel {
         link: &Arc<Link>,
         seeds: &Seeds,
         device: &dyn Device,
-        admit: &(dyn Fn(Batch) -> Result<()> + Sync),
+        count: &(dyn Fn(Batch) + Sync),
+        intact: &(dyn Fn() -> Result<()> + Sync),
     ) -> Error {
         let (domain, shape) = (Arc::new(domain), &self.blueprint.shape);
         let masks = |seed| Masks::new(Party::Dealer, &domain, &self.blueprint, seed);
@@ -102,7 +105,7 @@ impl MaskedModel {
             scope.spawn(|| {
                 lower_thread_priority();
                 let (orders, dealing) = open(Lane::Offline);
-                end(Pass { model: self, device, dealing, count: 0 }.batches(orders, admit))
+                end(Pass { model: self, device, dealing, count: 0 }.batches(orders, count, intact))
             });
             let (orders, dealing) = open(Lane::Online);
             end(positions(shape, orders, dealing))
@@ -153,7 +156,8 @@ impl<D: Domain> Pass<'_, D> {
     fn batches(
         mut self,
         mut orders: Reader,
-        admit: &dyn Fn(Batch) -> Result<()>,
+        count: &dyn Fn(Batch),
+        intact: &dyn Fn() -> Result<()>,
     ) -> Result<Infallible> {
         let shape = &self.model.blueprint.shape;
         loop {
@@ -162,7 +166,8 @@ impl<D: Domain> Pass<'_, D> {
             if !(1..=LARGEST_BATCH).contains(&self.count) {
                 return Err(Error::protocol(Party::Provider, "its batch is out of range"));
             }
-            admit(batch)?;
+            count(batch);
+            intact()?;
             if batch.pile == Stockpile::Tokens {
                 graph::body(&mut self, shape)?;
             } else {
@@ -171,6 +176,8 @@ impl<D: Domain> Pass<'_, D> {
                 let logits = graph::head(&mut self, &last)?;
                 prediction::deal(&mut self.dealing, &logits)?;
             }
+            // The provider stocks no batch that lacks its last piece.
+            intact()?;
             self.dealing.out.flush()?;
             for masks in [&mut self.dealing.provider, &mut self.dealing.agent] {
                 masks.counters[batch.pile.into()] += u64::from(batch.count);

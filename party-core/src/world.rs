@@ -87,7 +87,7 @@ impl World {
         let seeds = Seeds { provider: seed.clone(), agent: secrets.seed.clone() };
         let (masked, device) = (Arc::clone(&self.masked), Arc::clone(&self.dealer_device));
         let link = Arc::clone(&from_dealer);
-        std::thread::spawn(move || masked.deal(&link, &seeds, &*device, &|_| Ok(())));
+        std::thread::spawn(move || masked.deal(&link, &seeds, &*device, &|_| (), &|| Ok(())));
 
         let meeting = Meeting { agent, dealer, seed, public_key: secrets.public_key() };
         let (provider, host) = (Arc::clone(&self.provider), OpenHouse(self.auditor.clone()));

@@ -22,7 +22,7 @@ pub struct Rows<T> {
 impl<T: Number> Rows<T> {
     /// Cuts `values` into rows of the given widths, which must use them up.
     pub fn new(values: Vec<T>, widths: &[usize]) -> Self {
-        assert_eq!(values.len(), widths.iter().sum(), "the widths must cover the values");
+        assert!(widths.iter().sum::<usize>() == values.len(), "the widths must cover the values");
         Self { values, widths: widths.to_vec() }
     }
 
