@@ -41,9 +41,8 @@ fn every_fixture_gives_its_expected_outputs() {
 
 #[test]
 fn the_default_model_gives_its_expected_outputs() {
-    let Some(path) = env::var_os("PERMLLM_TEST_MODEL") else {
-        return crate::fetching::skip("PERMLLM_TEST_MODEL does not name the default model");
-    };
+    let path = env::var_os("PERMLLM_TEST_MODEL");
+    let path = path.expect("PERMLLM_TEST_MODEL names the default model's GGUF file");
     let model = open(Path::new(&path)).unwrap();
     assert_eq!(model.card.name, "SmolLM2-135M-Instruct");
     assert_eq!(model.card.stop_tokens, [2]);
