@@ -71,6 +71,11 @@ def test_ask_starts_its_own_peers_and_prints_the_reply_alone(permllm):
     assert all(reply["stats"][cost] > 0 for cost in costs)
 
 
+def test_ask_ends_cleanly_while_it_still_makes_material(stack, permllm):
+    for _ in range(8):
+        assert permllm.run("ask", "Hello", "--max-tokens", 1, *peers(stack)).returncode == 0
+
+
 def test_flags_have_variables_and_win_over_them(stack, permllm):
     env = {"PERMLLM_PROVIDER": stack.provider.url, "PERMLLM_DEALER": stack.dealer.url}
     env |= {"PERMLLM_MAX_TOKENS": "2", "PERMLLM_TEMPERATURE": "0", "PERMLLM_JSON": "1"}

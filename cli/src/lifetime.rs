@@ -1,5 +1,6 @@
-//! When a long-running command ends.
+//! When a command ends, and how.
 
+use std::io::Write;
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
@@ -10,6 +11,15 @@ use crate::flags::Common;
 
 /// The exit status after a second signal, as a shell gives for Ctrl-C.
 pub const INTERRUPTED: i32 = 130;
+
+/// Ends the process without running the C++ libraries' destructors: a thread that still makes
+/// material would crash on what they free.
+#[allow(unsafe_code)]
+pub fn exit(status: i32) -> ! {
+    drop(std::io::stdout().flush());
+    // SAFETY: the call takes no pointers, and nothing runs after it.
+    unsafe { libc::_exit(status) }
+}
 
 /// Hears SIGINT and SIGTERM. The first asks for an orderly end, and a second ends the process.
 pub struct Shutdown(Receiver<()>);
@@ -32,7 +42,7 @@ impl Shutdown {
             next();
             request.send(()).ok();
             next();
-            std::process::exit(INTERRUPTED)
+            exit(INTERRUPTED)
         })?;
         Ok(Self(requested))
     }
@@ -52,7 +62,7 @@ pub fn follow_supervisor(common: &Common) {
     if common.supervised {
         std::thread::spawn(|| {
             drop(std::io::copy(&mut std::io::stdin(), &mut std::io::sink()));
-            std::process::exit(0)
+            exit(0)
         });
     }
 }

@@ -15,8 +15,6 @@ mod serve;
 mod terminal;
 mod verify;
 
-use std::process::ExitCode;
-
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
@@ -67,7 +65,7 @@ enum Command {
     },
 }
 
-fn main() -> ExitCode {
+fn main() {
     let matches = flags::with_environment(Cli::command()).get_matches();
     let Cli { command, common } = Cli::from_arg_matches(&matches).unwrap_or_else(|e| e.exit());
     let service = matches!(command, Command::Agent(_) | Command::Serve(_) | Command::Dealer(_));
@@ -76,13 +74,8 @@ fn main() -> ExitCode {
     } else {
         LevelFilter::WARN
     }));
-    match run(command, &common) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            terminal::report(&error);
-            ExitCode::FAILURE
-        }
-    }
+    let outcome = run(command, &common).inspect_err(terminal::report);
+    lifetime::exit(outcome.is_err().into())
 }
 
 fn run(command: Command, common: &Common) -> Result<()> {

@@ -3,6 +3,7 @@
 //! C++ keeps no state of ours: polynomials cross as arrays of residues, one prime after the other,
 //! in evaluation form unless a function says otherwise.
 
+use std::ffi::c_int;
 use std::sync::{Mutex, PoisonError};
 
 use zeroize::Zeroizing;
@@ -89,11 +90,13 @@ pub(crate) fn interpolate(mut poly: Poly) -> Result<Coefficients, Error> {
     Ok(Coefficients::new(poly))
 }
 
+/// The lock around OpenFHE. It holds whether the library's parameters have been checked.
+static CHECKED: Mutex<bool> = Mutex::new(false);
+
 /// Runs one call with OpenFHE to itself: its generator and its tables are unguarded globals.
 ///
 /// A call handles one ciphertext, so nobody waits for a whole query or answer.
 fn locked(call: impl FnOnce() -> Result<(), cxx::Exception>) -> Result<(), Error> {
-    static CHECKED: Mutex<bool> = Mutex::new(false);
     let failed = |exception: cxx::Exception| Error::OpenFhe(exception.what().to_owned());
 
     let mut checked = CHECKED.lock().unwrap_or_else(PoisonError::into_inner);
@@ -103,8 +106,20 @@ fn locked(call: impl FnOnce() -> Result<(), cxx::Exception>) -> Result<(), Error
             return Err(Error::OpenFhe("this build picks other primes than version 1.4".into()));
         }
         *checked = true;
+        atexit(lock_for_good);
     }
     call().map_err(failed)
+}
+
+#[allow(unsafe_code)]
+unsafe extern "C" {
+    safe fn atexit(handler: extern "C" fn()) -> c_int;
+}
+
+/// An exiting process destroys OpenFHE's globals while its other threads still run. This comes
+/// first, waits for the call in hand, and lets no other begin.
+extern "C" fn lock_for_good() {
+    std::mem::forget(CHECKED.lock());
 }
 
 /// A seed for OpenFHE's generator, from the operating system.

@@ -84,7 +84,7 @@ impl fmt::Display for Error {
             ErrorKind::Version => "speaks another version",
             ErrorKind::Protocol => "broke the protocol",
             ErrorKind::Unauthorised => "denied access",
-            ErrorKind::Quota => "has a quota in the way",
+            ErrorKind::Quota => "enforces a quota",
             ErrorKind::Busy => "is busy",
             ErrorKind::Idle => "ended the session",
             ErrorKind::Refused => "refused",

@@ -17,7 +17,7 @@ use tempfile::TempDir;
 use super::usage::{self, Usage};
 use super::{Setup, synthetic};
 use crate::flags::Common;
-use crate::lifetime::{INTERRUPTED, Shutdown};
+use crate::lifetime::{INTERRUPTED, Shutdown, exit};
 use crate::local::Peers;
 
 /// The parties are at rest once they have used no processor time for this long.
@@ -157,7 +157,7 @@ fn scratch_folder(common: &Common) -> Result<TempDir> {
     std::thread::Builder::new().name("tidy up".into()).spawn(move || {
         shutdown.wait();
         drop(std::fs::remove_dir_all(path));
-        std::process::exit(INTERRUPTED)
+        exit(INTERRUPTED)
     })?;
     Ok(folder)
 }
