@@ -30,7 +30,7 @@ def speed(work: str, report: Json, field: str, most: float) -> Line:
     measured = ", ".join(f"{ratio:.2f} × `{name}`" for name, ratio in ratios.items())
     met = [ratio <= most for ratio in ratios.values()]
     outcome = "met against libtorch only" if met[0] and not all(met) else verdict(met[0])
-    return work, f"{most:.1f} × plaintext", measured, outcome
+    return work, f"{most:.1f} × libtorch's plaintext", measured, outcome
 
 
 def over_links(model: str, reports: Json) -> Iterator[Line]:
@@ -52,7 +52,13 @@ def operations(result: Json) -> Iterator[Line]:
 
 
 def smollm2(result: Json) -> Iterator[Line]:
-    yield speed("SmolLM2, material in stock", result["loopback"], "online_seconds", 1.5)
+    stocked, work = result["loopback"], "SmolLM2, material in stock"
+    ratio = stocked["online_seconds"] / stocked["plaintext_seconds"]
+    measured = f"{ratio:.2f} × `{stocked['plaintext_backend']}`"
+    yield work, "2.5 × the fastest plaintext", measured, verdict(ratio <= 2.5)
+    yield speed(work, stocked, "online_seconds", 1.5)
+    peak = stocked["memory"]["agent"]["peak_bytes"] / 1e6
+    yield "the agent's memory, short chat", "300 MB", f"{peak:.0f} MB", verdict(peak < 300)
     yield speed("SmolLM2, sustained", result["sustained"], "sustained_seconds", 4)
     yield from over_links("SmolLM2", result)
 
