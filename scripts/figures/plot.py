@@ -78,7 +78,9 @@ def plot(reports: Json) -> str:
     parts = [*time.axes("Online time, in seconds"), *traffic.axes("Online traffic, in MiB")]
     for network, value in TOKEN_SECONDS.items():
         parts.append(time.level(value, "#222", PAPER_DASHES))
-        parts.append(text(time.x(tokens), time.y(value) - 5, f"paper, {network}", "end"))
+        # The labels lie outside the band between the levels, where the curves run.
+        shift = 13 if value == min(TOKEN_SECONDS.values()) else -5
+        parts.append(text(time.x(tokens), time.y(value) + shift, f"paper, {network}", "end"))
     for network, run in runs:
         style = colours[run["prompt_tokens"]], DASHES[network]
         parts.append(time.curve(run["token_seconds"], *style))
