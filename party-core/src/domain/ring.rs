@@ -98,13 +98,13 @@ impl Element for u64 {
         }
         // Every narrower format has at most 57 bits, so a value lies within one unaligned word.
         debug_assert!(width <= 57);
-        let (padded, start) = ([bytes, &[0; 8]].concat(), out.len());
-        let (mask, low) = ((1 << width) - 1, format.low);
-        out.resize(start + count, 0);
-        for (value, bit) in out[start..].iter_mut().zip((0..).step_by(width)) {
-            let word: u64 = bytemuck::pod_read_unaligned(&padded[bit / 8..][..8]);
-            *value = (u64::from_le(word) >> (bit % 8) & mask) << low;
-        }
+        out.extend((0..count).map(|index| {
+            let rest = &bytes[index * width / 8..];
+            let word = rest.first_chunk().copied().unwrap_or_else(|| {
+                std::array::from_fn(|byte| rest.get(byte).copied().unwrap_or(0))
+            });
+            (u64::from_le_bytes(word) >> (index * width % 8) & ((1 << width) - 1)) << format.low
+        }));
     }
 
     fn product(
