@@ -133,6 +133,8 @@ fn the_default_model_is_fetched_once_by_two_processes() {
     let user = User::new();
     let [first, second] = twice_at_once(|| user.with_wheels(wheels).locate(None));
     assert_eq!(first, second);
+    let model = env::var_os("PERMLLM_TEST_MODEL").expect("PERMLLM_TEST_MODEL is set");
+    assert!(fs::read(&first).unwrap() == fs::read(model).unwrap());
     assert_eq!(open(&first).unwrap().card.name, "SmolLM2-135M-Instruct");
     assert_eq!(user.with_wheels(wheels).set("PATH", "/absent").locate(None).unwrap(), first);
 }
